@@ -1,0 +1,9 @@
+"""Least-power downlink beams that keep each user's outage probability under a limit.
+
+The signal model is ``y = H @ W @ s + n``, with ``H`` (users, antennas) and ``W`` (antennas, users).
+"""
+
+from safebeam.solution import Solution, Status
+from safebeam.spec import BoundedError, GaussianError, Spec
+
+__all__ = ["BoundedError", "GaussianError", "Solution", "Spec", "Status"]

@@ -1,0 +1,94 @@
+"""The `kernel` decorator: Numba compilation, with a disk cache that is never stale.
+
+Numba's own cache misses edits to a callee in another file, and fails where nothing is writable.
+Here each module's kernels are cached in a folder named by the hash of its source and of every
+safebeam module that it imports, and without a writable folder nothing is cached.
+"""
+
+import hashlib
+import logging
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger("safebeam")
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(rb"^from safebeam\.([\w.]+) import", re.MULTILINE)
+
+# Sums may be reordered and fused, which lets loops vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. It releases the GIL, and division by zero never raises."""
+    root = cache_root()
+    if root is None:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+@cache
+def cache_root() -> Path | None:
+    """`SAFEBEAM_CACHE_DIR`, else safebeam's folder in the user's cache; None if not writable."""
+    try:
+        user_cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        root = Path(os.environ.get("SAFEBEAM_CACHE_DIR") or f"{user_cache}/safebeam").expanduser()
+        root.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except (OSError, RuntimeError):
+        return None
+    return root
+
+
+@cache
+def _fingerprint(path: Path) -> str:
+    """A hash of the module at `path` and of the safebeam modules that it imports, however deep."""
+    sources: dict[Path, bytes] = {}
+    pending = [path]
+    while pending:
+        source = pending.pop()
+        if source not in sources and source.is_file():
+            sources[source] = source.read_bytes()
+            for name in _IMPORT.findall(sources[source]):
+                module = _PACKAGE.joinpath(*name.decode().split("."))
+                pending += [module.with_suffix(".py"), module / "__init__.py"]
+    return hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+
+
+@cache
+def _announce() -> None:
+    root = cache_root()
+    _log.warning(
+        "safebeam is compiling its kernels, which takes about a minute. %s",
+        f"Later starts load them from {root}."
+        if root
+        else "Set SAFEBEAM_CACHE_DIR to a writable folder to keep them for later starts.",
+    )
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once, if a kernel is not in the cache."""
+
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"].py_func.__module__.startswith("safebeam."):
+            _announce()
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,99 @@
+"""What an engine proposes, and what the caller gets once it has been verified."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam.arrays import Complexes, Indices, Reals
+
+# Beams within this share of a proven lower bound are optimal.
+OPTIMALITY_GAP = 1e-4
+
+# The paper's test: a covariance has rank one if one eigenvalue holds this share of its trace.
+RANK_SHARE = 0.99
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"  # verified, and within `OPTIMALITY_GAP` of a proven bound
+    FEASIBLE = "feasible"  # verified
+    INFEASIBLE = "infeasible"  # proven, for this method
+    NOT_FOUND = "not_found"  # neither beams nor a proof
+
+
+class Candidate(NamedTuple):
+    """An engine's unverified answer, in the caller's units. Fields are those of `Solution`."""
+
+    W: Complexes | None
+    lower_bound: float  # 0 where nothing is proven; infinite where infeasibility is
+    relaxation: Complexes | None = None
+    iterations: int = 0
+    converged: bool = False
+    iterate: Complexes | None = None
+    blame: Reals | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Solution:
+    """The answer to one design problem.
+
+    Attributes:
+        status: How much is known about `W`.
+        W: Verified beams, (antennas, users); None if `infeasible` or `not_found`.
+        power: Their total power; infinite without beams.
+        lower_bound: No beams that meet this method's constraints use less power.
+        outage: Each user's outage probability: exact for Gaussian errors, and a proven upper
+            bound for bounded errors. None without beams.
+        engine: The engine that found the answer.
+        method: The method's full name.
+        safe: Whether the beams keep every user's promise. It can be false for verified beams
+            only with `nominal` and the `-published` methods.
+        relaxation: The relaxed covariances, where the relaxation was solved; see `covariances`.
+        iterations: Those of the Newton engine.
+        converged: Whether the engine reached its own stopping rule, and not a limit.
+        iterate: The Newton engine's last beams, safe or not: a start for a nearby problem.
+        blame: Each user's share in the cost, or in the infeasibility, from the multipliers.
+    """
+
+    status: Status
+    W: Complexes | None
+    power: float
+    lower_bound: float
+    outage: Reals | None
+    engine: str
+    method: str
+    safe: bool = False
+    relaxation: Complexes | None = None
+    iterations: int = 0
+    converged: bool = False
+    iterate: Complexes | None = None
+    blame: Reals | None = None
+
+    @property
+    def gap(self) -> float:
+        """The most by which `power` can exceed the least possible, as a share of `power`."""
+        return math.inf if self.W is None else max(0.0, 1 - self.lower_bound / self.power)
+
+    @property
+    def covariances(self) -> Complexes | None:
+        """The relaxation's optimal transmit covariances, (users, antennas, antennas), if known.
+
+        Optimal beams are themselves a rank-one optimum of the relaxation.
+        """
+        if self.relaxation is None and self.W is not None and self.status is Status.OPTIMAL:
+            return self.W.T[:, :, None] * self.W.T.conj()[:, None, :]
+        return self.relaxation
+
+    @property
+    def rank(self) -> Indices | None:
+        """For each of `covariances`, how many eigenvalues hold `RANK_SHARE` of its trace."""
+        covariances = self.covariances
+        return None if covariances is None else numerical_rank(covariances)
+
+
+def numerical_rank(covariances: Complexes) -> Indices:
+    held = np.cumsum(np.linalg.eigvalsh(covariances)[:, ::-1], axis=1)
+    rank: Indices = 1 + (held < RANK_SHARE * held[:, -1:]).sum(axis=1)
+    return rank

@@ -1,0 +1,1 @@
+"""Messages, codec and sockets between a base station and a safebeam controller."""

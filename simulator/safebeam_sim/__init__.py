@@ -1,0 +1,1 @@
+"""A simulated base station, with its channels, logs, studies and reports."""
