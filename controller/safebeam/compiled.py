@@ -10,7 +10,8 @@ import logging
 import os
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,18 +26,30 @@ _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"^from safebeam\.([\w.]+) import", re.MULTILINE)
 
 # Sums may be reordered and fused, which lets loops vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It releases the GIL, and division by zero never raises."""
-    root = cache_root()
-    if root is None:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
+    with _cache_for(function) as cached:
+        return cast(Function, numba.njit(cache=cached, nogil=True, **_OPTIONS)(function))
+
+
+@cache
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile `function` now, so that kernels can call it through its `address`."""
+    with _cache_for(function) as cached:
+        return numba.cfunc(signature, cache=cached, **_OPTIONS)(function)
+
+
+@contextmanager
+def _cache_for(function: Callable[..., Any]) -> Iterator[bool]:
+    """Point Numba at the cache folder of `function`'s module, and say whether there is one."""
+    root, previous = cache_root(), numba.config.CACHE_DIR
+    if root is not None:
+        numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        yield root is not None
     finally:
         numba.config.CACHE_DIR = previous
 
