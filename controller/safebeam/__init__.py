@@ -3,7 +3,16 @@
 The signal model is ``y = H @ W @ s + n``, with ``H`` (users, antennas) and ``W`` (antennas, users).
 """
 
+from safebeam.api import outage_probability, solve
 from safebeam.solution import Solution, Status
 from safebeam.spec import BoundedError, GaussianError, Spec
 
-__all__ = ["BoundedError", "GaussianError", "Solution", "Spec", "Status"]
+__all__ = [
+    "BoundedError",
+    "GaussianError",
+    "Solution",
+    "Spec",
+    "Status",
+    "outage_probability",
+    "solve",
+]

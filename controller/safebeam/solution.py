@@ -34,6 +34,15 @@ class Candidate(NamedTuple):
     iterate: Complexes | None = None
     blame: Reals | None = None
 
+    @property
+    def power(self) -> float:
+        return math.inf if self.W is None else float(np.vdot(self.W, self.W).real)
+
+    @property
+    def proven(self) -> bool:
+        """Whether the bound settles the problem, if the beams pass verification."""
+        return self.lower_bound >= self.power * (1 - OPTIMALITY_GAP)
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Solution:

@@ -1,0 +1,1 @@
+"""The Newton engine: SQP on the beams themselves, with a certificate from the relaxation."""

@@ -1,0 +1,135 @@
+"""From a problem to a verified solution: choose engines, run them, and judge what they propose."""
+
+import math
+import warnings
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from safebeam.methods import find_method
+from safebeam.newton import engine as newton
+from safebeam.newton.complete import beat_bernstein, can_relax, through_relaxation
+from safebeam.newton.engine import Start
+from safebeam.problem import Problem
+from safebeam.solution import OPTIMALITY_GAP, Candidate, Solution, Status
+from safebeam.verify import outage, verify
+
+if TYPE_CHECKING:
+    from safebeam.conic import ConicEngine
+
+__all__ = ["ENGINES", "MAX_ITERATIONS", "Solver", "Start"]
+
+ENGINES = ("auto", "newton", "conic")
+MAX_ITERATIONS = 60
+_BEFORE_RELAXING = 20  # iterations; one that has not certified by then seldom will
+
+
+@cache
+def _conic() -> "ConicEngine":
+    """The process's one cache of compiled problems."""
+    from safebeam.conic import ConicEngine
+
+    return ConicEngine()
+
+
+class Solver:
+    """One method on one engine. It keeps no state between problems, and threads may share it."""
+
+    def __init__(self, method: str, engine: str, bounded: bool) -> None:
+        self.method = find_method(method, bounded)
+        if engine not in ENGINES:
+            raise ValueError(f"engine {engine!r} is unknown; choose from {', '.join(ENGINES)}")
+        derivatives = self.method.derivatives
+        self._concave = derivatives is None or derivatives.cones is not None
+        only = "conic" if derivatives is None else None if self._concave else "newton"
+        if only and engine not in (only, "auto"):
+            raise ValueError(f"engine {engine!r} does not have method {method!r}; use {only!r}")
+        self.engine = only or engine
+        self._prepared = False
+        if self.method.name.endswith("-published"):
+            warnings.warn(
+                f"{self.method.name} is the form that the paper prints, and is not always safe",
+                stacklevel=3,
+            )
+
+    def prepare(self, problem: Problem) -> None:
+        """Compile all that a problem of this shape needs, short of `auto`'s conic fallback."""
+        num_users, num_antennas = problem.H.shape
+        if self.engine == "conic":
+            _conic().prepare(problem, self.method)
+        else:
+            newton.check_size(problem, self.method)
+            tiny = problem.subset(np.zeros(1, np.intp))
+            self._newton(tiny._replace(H=np.ones((1, num_antennas), np.complex128)), None, 1, False)
+        verify(problem, self.method, np.eye(num_antennas, num_users, dtype=np.complex128))
+        outage(problem, np.zeros((num_antennas, num_users), np.complex128))
+        self._prepared = True
+
+    def ready(self, problem: Problem) -> bool:
+        """Whether `solve` would compile nothing, under a deadline."""
+        return self._prepared and (self.engine != "conic" or _conic().ready(problem, self.method))
+
+    def solve(
+        self,
+        problem: Problem,
+        *,
+        start: Start | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+        conic_time_s: float = math.inf,
+    ) -> Solution:
+        """Design beams for `problem`.
+
+        Args:
+            start: Where the Newton engine begins.
+            max_iterations: The Newton engine's anytime stop; iterations cost about the same.
+            conic_time_s: The time that a semidefinite relaxation may take, softly. Without a
+                limit, Newton solves it itself where its certificate did not close. With one,
+                `auto` goes on to a conic problem that is already compiled. Zero forbids both.
+        """
+        if self.engine == "conic":
+            return self._judge(problem, _conic().solve(problem, self.method, conic_time_s), "conic")
+        unhurried = conic_time_s == math.inf
+        found = self._newton(problem, start, max_iterations, unhurried)
+        solution = self._judge(problem, found, "newton")
+        settled = solution.status in (Status.OPTIMAL, Status.INFEASIBLE)
+        if settled or self.engine == "newton" or conic_time_s <= 0 or found.relaxation is not None:
+            return solution
+        if not (_conic().fits if unhurried else _conic().ready)(problem, self.method):
+            return solution
+        other = _conic().solve(problem, self.method, conic_time_s)
+        shared = {
+            "lower_bound": max(found.lower_bound, other.lower_bound),
+            "relaxation": other.relaxation,
+        }
+        both = (
+            self._judge(problem, found._replace(**shared, W=other.W), "conic"),
+            self._judge(problem, found._replace(**shared), "newton"),
+        )
+        return min(both, key=lambda solution: solution.power)
+
+    def _newton(
+        self, problem: Problem, start: Start | None, max_iterations: int, unhurried: bool
+    ) -> Candidate:
+        if not self._concave:
+            return beat_bernstein(problem, self.method, start, max_iterations, unhurried)
+        if not (unhurried and can_relax(problem, self.method)):
+            return newton.solve(problem, self.method, start, max_iterations)
+        found = newton.solve(problem, self.method, start, min(max_iterations, _BEFORE_RELAXING))
+        if found.proven or max_iterations < _BEFORE_RELAXING:
+            return found
+        return through_relaxation(problem, self.method, found)
+
+    def _judge(self, problem: Problem, found: Candidate, engine: str) -> Solution:
+        checked = None if found.W is None else verify(problem, self.method, found.W)
+        bound = found.lower_bound
+        if checked is None:
+            W, power, outages, safe = None, math.inf, None, False
+            status = Status.INFEASIBLE if bound == math.inf else Status.NOT_FOUND
+        else:
+            W, power, outages, safe = checked
+            bound = min(bound, power) if bound <= power * (1 + OPTIMALITY_GAP) else 0.0
+            status = Status.OPTIMAL if bound >= power * (1 - OPTIMALITY_GAP) else Status.FEASIBLE
+        return Solution(
+            status, W, power, bound, outages, engine, self.method.name, safe, *found[2:]
+        )
