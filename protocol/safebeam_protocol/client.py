@@ -1,0 +1,225 @@
+"""A base station's side of the protocol."""
+
+import secrets
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from enum import StrEnum
+from typing import Self
+
+import numpy as np
+
+from safebeam_protocol import limits
+from safebeam_protocol.acceptance import fault
+from safebeam_protocol.codec import decode, encode
+from safebeam_protocol.keys import ClientKeys
+from safebeam_protocol.messages import (
+    Beamformers,
+    CellSpec,
+    Code,
+    Csi,
+    Error,
+    Goodbye,
+    Heartbeat,
+    Hello,
+    OutageReport,
+    ProtocolError,
+    Welcome,
+)
+from safebeam_protocol.sockets import Dealer
+
+Reply = Welcome | Beamformers | Error
+
+_MAX_PROBES = 8  # unanswered in a row, before the connection is replaced
+_MAX_AWAITED = 4096  # updates whose beams would still be accepted
+_MAX_BATCH = 256  # frames read in one call
+
+
+class State(StrEnum):
+    ABSENT = "absent"  # no controller answers, or it does not accept the keys
+    PREPARING = "preparing"  # one is there, and has not yet welcomed the hello
+    READY = "ready"
+    REFUSED = "refused"  # the hello got an error; nothing is sent until `configure`
+
+
+class Client:
+    """One cell's connection to a controller, which may start later, or restart.
+
+    Only `wait` blocks. There is no background thread: call `poll` or `wait` a few times a second
+    at least, from one thread, since they also send heartbeats and repeat what was lost.
+
+    Attributes:
+        state: What is known of the controller.
+        refused: How many frames from the controller were refused, by `Code`.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        hello: Hello,
+        keys: ClientKeys | None = None,
+        *,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.state = State.ABSENT
+        self.refused: Counter[str] = Counter()
+        self._endpoint, self._keys, self._clock = endpoint, keys, clock
+        self._session = 1 + secrets.randbelow(2**63 - 1)
+        self._revision = 0
+        self._slot = self._answered = -1
+        self._awaited: deque[tuple[int, tuple[int, ...], CellSpec | None]] = deque(
+            maxlen=_MAX_AWAITED
+        )
+        self._update: bytes | None = None  # the newest, until it is answered
+        self._update_sent = False
+        self._reports: deque[bytes] = deque()
+        self._probes, self._probe_time = 0, clock()
+        self.configure(hello)
+        self._socket = Dealer(endpoint, keys)
+
+    def configure(self, hello: Hello) -> None:
+        """Change the cell's settings. Updates are held back until the controller has them."""
+        frame = encode(hello._replace(revision=self._revision + 1), self._session)
+        decode(frame)
+        self._revision += 1
+        self._hello, self._hello_sent, self._spec = frame, False, hello.spec
+        if self.state is not State.ABSENT:
+            self.state = State.PREPARING
+
+    def send_csi(self, csi: Csi) -> None:
+        """Ask for beams. Slots must rise. Until the controller is ready, the newest is kept."""
+        if csi.slot <= self._slot:
+            raise ValueError(f"slot must rise from zero or more, but {csi.slot} does not")
+        self._update, self._update_sent = encode(csi, self._session), False
+        self._flush()
+        self._slot = csi.slot
+        self._awaited.append((csi.slot, np.shape(csi.H), csi.spec))
+
+    def send_report(self, report: OutageReport) -> bool:
+        """Send or keep an outage report. False if too many wait already: send its counts later."""
+        if len(self._reports) >= limits.MAX_QUEUED_MESSAGES:
+            return False
+        self._reports.append(encode(report, self._session))
+        self._flush()
+        return True
+
+    def poll(self) -> list[Reply]:
+        """What has arrived, oldest first. Beams that fail a check come as an `Error` instead."""
+        replies = []
+        for _ in range(_MAX_BATCH):
+            if self._socket.readable():
+                reply = self._read(self._socket.receive())
+                if reply is not None:
+                    replies.append(reply)
+            elif not (self._flush() or self._probe()):
+                break
+        return replies
+
+    def wait(self, timeout_s: float) -> list[Reply]:
+        """Like `poll`, but sleeps until there is a reply, for at most `timeout_s`."""
+        deadline = time.monotonic() + timeout_s
+        while not (replies := self.poll()) and (left := deadline - time.monotonic()) > 0:
+            self._socket.wait(min(left, limits.HEARTBEAT_S / 4))
+        return replies
+
+    def close(self) -> None:
+        if self.state is not State.ABSENT:
+            self._socket.send(encode(Goodbye(), self._session))
+            self.state = State.ABSENT
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _flush(self) -> bool:
+        """Send what is due, and say whether anything went."""
+        if self.state is not State.READY:
+            if self._hello_sent:
+                return False
+            self._hello_sent = self._socket.send(self._hello)
+            return self._hello_sent
+        sent = False
+        while self._reports and self._socket.send(self._reports[0]):
+            self._reports.popleft()
+            sent = True
+        if self._update is not None and not self._update_sent and not self._reports:
+            self._update_sent = self._socket.send(self._update)
+            return sent or self._update_sent
+        return sent
+
+    def _probe(self) -> bool:
+        """After a silence, repeat what is unanswered, or send a heartbeat. True if it was time."""
+        now = self._clock()
+        if now < self._probe_time + limits.HEARTBEAT_S:
+            return False
+        self._probe_time = now
+        self._probes += 1
+        if self._probes > _MAX_PROBES and self.state is not State.REFUSED:
+            # libzmq never reconnects after a frame over its limit, nor sees a peer lose power.
+            self._socket.close()
+            self._socket = Dealer(self._endpoint, self._keys)
+            self.state, self._probes = State.ABSENT, 0
+        if self.state in (State.ABSENT, State.PREPARING):
+            self._hello_sent = False
+        elif self.state is State.READY and self._update is not None:
+            self._update_sent = False
+        else:
+            self._socket.send(encode(Heartbeat(), self._session))
+        return True
+
+    def _read(self, frame: bytes) -> Reply | None:
+        self._probes, self._probe_time = 0, self._clock()
+        try:
+            message = decode(frame)
+        except ProtocolError as error:
+            if error.code is Code.VERSION:
+                self.state = State.REFUSED
+            return None if error.code is Code.UNSUPPORTED else self._refuse(error.code, str(error))
+        if type(message) is Beamformers:
+            return self._read_beams(message)
+        if self.state is State.ABSENT:
+            self.state = State.PREPARING
+        if type(message) is Error:
+            return self._read_error(message)
+        if type(message) is Welcome and self.state is State.PREPARING:
+            if message.revision != self._revision:
+                return None
+            self.state, self._update_sent = State.READY, False
+            return message
+        return None
+
+    def _read_beams(self, beams: Beamformers) -> Reply | None:
+        awaited = self._awaited
+        # The search runs from the newest update, which is nearly always the one.
+        for age, (slot, shape, spec) in enumerate(reversed(awaited)):
+            if slot == beams.slot:
+                cause = fault(beams, shape, spec or self._spec)
+                if slot == self._slot:
+                    self._update = None
+                if cause is not None:
+                    return self._refuse(Code.BAD_BEAMS, cause, slot)
+                while len(awaited) > age:
+                    awaited.popleft()
+                self._answered = slot
+                return beams
+        if beams.slot == self._answered:
+            return None  # both an update and its repeat were answered
+        return self._refuse(Code.BAD_BEAMS, f"slot {beams.slot} is not awaited")
+
+    def _read_error(self, error: Error) -> Error | None:
+        if error.code == Code.UNKNOWN_CELL:
+            if self.state is State.READY:
+                self.state, self._hello_sent = State.PREPARING, False
+            return None
+        if error.revision == self._revision and error.code != Code.BUSY:
+            self.state = State.REFUSED
+        if error.slot == self._slot:
+            self._update = None
+        return error
+
+    def _refuse(self, code: Code, cause: str, slot: int | None = None) -> Error:
+        self.refused[code] += 1
+        return Error(code, f"refused the controller's reply: {cause}", slot)

@@ -1,0 +1,18 @@
+"""The protocol's version, limits and timing. SPEC.md states the same numbers."""
+
+VERSION = 1
+
+MAX_FRAME_BYTES = 8 * 2**20
+MAX_ANTENNAS = 256
+MAX_USERS = 64
+MAX_COEFFICIENTS = 4096  # users times antennas
+MAX_SIZES = 64  # to prepare, in one hello
+MAX_NAME_CHARS = 64
+MAX_TEXT_CHARS = 1000
+
+# Of any msgpack document, unknown fields included: small items take far more memory than bytes.
+MAX_ITEMS = 256  # in one array or map
+MAX_CONTAINERS = 4096  # arrays and maps in one frame
+
+MAX_QUEUED_MESSAGES = 1024  # hellos and outage reports that wait for one cell
+HEARTBEAT_S = 0.25

@@ -1,0 +1,175 @@
+"""The two ZeroMQ sockets, set up so that neither blocks, lingers or grows without bound."""
+
+import ipaddress
+import logging
+import select
+from typing import Any
+
+import zmq
+
+from safebeam_protocol import limits
+from safebeam_protocol.keys import ClientKeys, ServerKeys
+
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
+
+_log = logging.getLogger("safebeam.access")
+
+# Plain integers: arithmetic on pyzmq's enums costs more than the calls that they go into.
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+_NOW, _NOW_WITH_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_send = zmq.backend.Socket.send
+
+_RECEIVE_QUEUE, _SEND_QUEUE = 16, 256  # frames, for each connection
+_RECONNECT_MS = 50
+_LINGER_MS = 100
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def check_access(endpoint: str, keys: ServerKeys | None, insecure: bool) -> None:
+    """Refuse to listen beyond this machine without CURVE, unless that was asked for."""
+    transport, _, address = endpoint.partition("://")
+    host, _, port = address.rpartition(":")
+    has_port = port == "*" or (port.isdecimal() and int(port) < 2**16)
+    if not (transport == "ipc" and address) and not (transport == "tcp" and host and has_port):
+        raise ValueError(f"endpoint {endpoint!r} must be tcp://ADDRESS:PORT or ipc://PATH")
+    if transport == "tcp" and not is_loopback(host) and keys is None and not insecure:
+        raise ValueError(
+            f"{endpoint} can be reached from other machines: give --key and --allow "
+            "(see `safebeam keys`), or --insecure to let anyone connect"
+        )
+
+
+class _Socket:
+    """One thread at a time may use a socket, but any may `wait` on it meanwhile."""
+
+    def __init__(self, context: zmq.Context[Any], kind: int, endpoint: str) -> None:
+        self._socket: zmq.Socket[bytes] = context.socket(kind)
+        self._socket.linger = _LINGER_MS
+        self._socket.rcvhwm = _RECEIVE_QUEUE
+        self._socket.sndhwm = _SEND_QUEUE
+        # A frame somewhat too long gets an error reply; past this, libzmq drops the connection.
+        self._socket.maxmsgsize = limits.MAX_FRAME_BYTES * 3 // 2
+        self._socket.ipv6 = "[" in endpoint
+        self._signal = [self._socket.fileno()]
+        self._get, self._receive = self._socket.get, self._socket.recv
+
+    def readable(self) -> bool:
+        return bool(self._get(_EVENTS) & _POLLIN)  # type: ignore[operator]
+
+    def wait(self, timeout_s: float) -> None:
+        """Sleep until something may have changed. `readable` must have just said no.
+
+        Unlike ZeroMQ's own poll, this neither touches the socket nor rounds to milliseconds.
+        """
+        select.select(self._signal, (), (), timeout_s)
+
+    def _last_part(self) -> tuple[zmq.Frame, bool]:
+        """The end of the message being read, and whether it came in one part, as it should."""
+        part = self._receive(_NOW, False)
+        whole = not part.more
+        while part.more:
+            part = self._receive(_NOW, False)
+        return part, whole
+
+
+class Dealer(_Socket):
+    """A base station's socket. It queues nothing while there is no connection."""
+
+    def __init__(self, endpoint: str, keys: ClientKeys | None = None) -> None:
+        super().__init__(zmq.Context.instance(), zmq.DEALER, endpoint)
+        self._socket.immediate = True
+        self._socket.reconnect_ivl = _RECONNECT_MS
+        if keys is not None:
+            self._socket.curve_secretkey = keys.secret
+            self._socket.curve_publickey = zmq.curve_public(keys.secret)
+            self._socket.curve_serverkey = keys.server
+        try:
+            self._socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            raise ValueError(
+                f"cannot connect to {endpoint!r} ({zmq.strerror(error.errno)}); "
+                f"an endpoint looks like {DEFAULT_ENDPOINT}"
+            ) from None
+
+    def send(self, frame: bytes) -> bool:
+        """False if there is no connection, or its queue is full."""
+        try:
+            _send(self._socket, frame, _NOW)
+        except zmq.Again:
+            return False
+        return True
+
+    def receive(self) -> bytes:
+        """The next frame, once `readable`; empty for a message in several parts."""
+        part, whole = self._last_part()
+        return part.bytes if whole else b""
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class Router(_Socket):
+    """The controller's socket. With `keys`, only the allowed clients get through to it."""
+
+    def __init__(
+        self, endpoint: str, keys: ServerKeys | None = None, insecure: bool = False
+    ) -> None:
+        check_access(endpoint, keys, insecure)
+        self._context: zmq.Context[Any] = zmq.Context()
+        super().__init__(self._context, zmq.ROUTER, endpoint)
+        self._authenticator = None if keys is None else self._authenticate(keys)
+        try:
+            self._socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        except zmq.ZMQError as error:
+            self.close()
+            raise OSError(error.errno, zmq.strerror(error.errno), endpoint) from None
+        self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
+
+    def send(self, route: bytes, frame: bytes) -> None:
+        """Dropped if the peer has gone, or has stopped reading."""
+        _send(self._socket, route, _NOW_WITH_MORE)
+        _send(self._socket, frame, _NOW)
+
+    def receive(self) -> tuple[bytes, str, bytes]:
+        """Once `readable`: the route back, the sender's proven public key if any, and the frame."""
+        route = self._receive(_NOW)
+        part, whole = self._last_part()
+        key = "" if self._authenticator is None else str(part.get("User-Id"))  # type: ignore[arg-type]
+        return route, key, part.bytes if whole else b""
+
+    def close(self) -> None:
+        self._socket.close()
+        if self._authenticator is not None:
+            self._authenticator.stop()
+        self._context.term()
+
+    def _authenticate(self, keys: ServerKeys) -> Any:
+        from zmq.auth.thread import ThreadAuthenticator
+
+        authenticator = ThreadAuthenticator(self._context)
+        authenticator.start()
+        authenticator.configure_curve_callback("safebeam", _AllowList(keys))
+        self._socket.curve_secretkey = keys.secret
+        self._socket.curve_server = True
+        # With a domain, libzmq refuses everyone if the authenticator is gone, not no one.
+        self._socket.zap_domain = b"safebeam"
+        return authenticator
+
+
+class _AllowList:
+    def __init__(self, keys: ServerKeys) -> None:
+        self._allowed = keys.allowed | {keys.own_client().server}
+        self._last_refused = b""
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        if key not in self._allowed and key != self._last_refused:
+            self._last_refused = key
+            _log.warning("refused a key that is not allowed", extra={"key": key.decode()})
+        return key in self._allowed
