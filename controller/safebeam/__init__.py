@@ -4,11 +4,15 @@ The signal model is ``y = H @ W @ s + n``, with ``H`` (users, antennas) and ``W`
 """
 
 from safebeam.api import outage_probability, solve
+from safebeam.control import Ageing, Controller, Decision
 from safebeam.solution import Solution, Status
 from safebeam.spec import BoundedError, GaussianError, Spec
 
 __all__ = [
+    "Ageing",
     "BoundedError",
+    "Controller",
+    "Decision",
     "GaussianError",
     "Solution",
     "Spec",

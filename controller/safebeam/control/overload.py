@@ -1,0 +1,124 @@
+"""What to ask of the solver when it cannot serve everyone: fewer users, or lower targets."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from safebeam.arrays import Flags, Indices, Reals
+from safebeam.control.forecast import mean_variance
+from safebeam.control.shortlist import pick, shortlist
+from safebeam.control.users import carry
+from safebeam.problem import Problem
+
+_EASIER = 0.85  # after a failure, the next subset's load is at most this share of that one's
+_PRICE = 0.1  # of the least weight, for a unit of load: among equals, the easier subset wins
+_BOOST_PER_STEP, _MOST_BOOST = 0.01, 1.5
+_RESOLUTION_DB = 0.05
+_DEEPEST_DB = 40.0
+
+
+class Trial(NamedTuple):
+    problem: Problem  # for `users` only
+    users: Indices
+    worth: float  # more is better
+    load: float  # about how hard it is: see `shortlist`
+    lowered_db: float = 0.0
+
+
+class Overload(Protocol):
+    """One step's trials, from the whole problem down."""
+
+    whole: Trial
+
+    def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
+        """The next trial for a rung, given the last that `failed` and the `best` that worked.
+
+        Loads beyond `limit` are not worth trying unless something easier has worked.
+        """
+
+
+class Fairness:
+    """A user's weight in admission is its priority, raised for as long as it has gone unserved."""
+
+    def __init__(self) -> None:
+        self._boost = np.zeros(0)
+        self._waiting = False
+
+    def move(self, rows: Indices) -> None:
+        self._boost = carry(self._boost, rows)
+
+    def weights(self, priority: Reals) -> Reals:
+        return priority + priority * self._boost if self._waiting else priority
+
+    def note(self, served: Flags | None) -> None:
+        """None says that everyone was served."""
+        if served is not None:
+            before = self._boost if self._waiting else 0.0
+            self._boost = np.minimum(before + _BOOST_PER_STEP, _MOST_BOOST) * ~served
+        self._waiting = served is not None
+
+
+class Admission:
+    """Serve the subset of `users` with the greatest summed weight."""
+
+    def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
+        self._problem, self._users = problem, users
+        self._members, self._loads, self._worths = shortlist(problem, weights, robust, 1)
+        self._price = _PRICE * min(weights.tolist())
+        self.whole = Trial(problem, users, self._worths.item(0), self._loads.item(0))
+
+    def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
+        if failed is not None:
+            limit = min(limit, failed.load * (1 if failed is self.whole else _EASIER))
+        least = best.worth + self._price if best else 0.0
+        choice = pick(self._loads, self._worths, limit, least, self._price)
+        if choice <= 0:
+            return self.whole if choice == 0 else None
+        rows = self._members[choice].nonzero()[0]
+        worth, load = self._worths.item(choice), self._loads.item(choice)
+        return Trial(self._problem.subset(rows), self._users[rows], worth, load)
+
+
+class Relaxation:
+    """Lower every target by the same, least, number of decibels. Worth is minus that number.
+
+    Users whose channel is lost in its own error are left out, since no target would suit them.
+    """
+
+    def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
+        load = shortlist(problem, weights, robust, len(users))[1].item(0)
+        self.whole = self._top = Trial(problem, users, 0.0, load)
+        rows = _audible(problem, robust).nonzero()[0]
+        if 0 < len(rows) < len(users):
+            rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust)
+            self._top = rest.whole._replace(worth=-_RESOLUTION_DB)
+
+    def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
+        top = self._top
+        if failed is self.whole and top is not self.whole:
+            failed = None
+        low = failed.lowered_db if failed else 0.0
+        if best is not None:
+            if best.lowered_db - low <= _RESOLUTION_DB:
+                return None
+            lowered = (low + best.lowered_db) / 2
+        elif low < _DEEPEST_DB:
+            guess = min(10 * math.log10(max(top.load / limit, 1.0)), 10.0)
+            lowered = min(max(guess, 1.5 * low + 2 if failed else 0.0), _DEEPEST_DB)
+        else:
+            return None
+        if lowered == 0:
+            return top
+        factor = 10 ** (-lowered / 10)
+        problem = top.problem._replace(sinr=top.problem.sinr * factor)
+        return Trial(problem, top.users, top.worth - lowered, top.load * factor, lowered)
+
+
+def _audible(problem: Problem, robust: bool) -> Flags:
+    doubt = -2 * np.log(problem.outage) * mean_variance(problem) * robust
+    audible: Flags = np.vecdot(problem.H, problem.H).real > doubt
+    return audible
+
+
+POLICIES: dict[str, type[Admission] | type[Relaxation]] = {"admit": Admission, "relax": Relaxation}

@@ -1,0 +1,103 @@
+"""A method on an engine, run so that it returns before a deadline or not at all."""
+
+import math
+from collections.abc import Callable
+
+from safebeam.control.latency import Latency, shape_of
+from safebeam.control.worker import Worker
+from safebeam.problem import Problem
+from safebeam.solution import Solution
+from safebeam.solver import MAX_ITERATIONS, Solver, Start
+
+Clock = Callable[[], float]
+
+_FIXED_COST = 2.0  # of starting and verifying a Newton solve, in iterations
+_CALIBRATION_RUNS = 3
+_HANDOVER_S = 5e-4  # a process that waits can wake this late
+_LAUNCH_S = 0.02  # starting a worker is worth it, and safe, only with this much time in hand
+
+
+class NewtonRung:
+    """Runs on the calling thread, for as many iterations as fit."""
+
+    def __init__(self, solver: Solver, clock: Clock) -> None:
+        self.solver, self._clock = solver, clock
+        self._iteration = Latency()
+
+    def prepare(self, samples: list[Problem]) -> None:
+        for problem in samples:
+            self.solver.prepare(problem)
+            # Kernels that only a warm start or a later iteration reaches must load now too.
+            iterate = self.solver.solve(problem, conic_time_s=0).iterate
+            if iterate is not None:
+                self.solver.solve(problem, start=Start(problem.H, iterate), conic_time_s=0)
+            for _ in range(_CALIBRATION_RUNS):
+                self._measure(problem, None, 2, retried=False)
+
+    def unhurried(self, problem: Problem, start: Start | None, thorough: bool) -> Solution:
+        return self.solver.solve(problem, start=start, conic_time_s=math.inf if thorough else 0)
+
+    def attempt(self, problem: Problem, start: Start | None, seconds: float) -> Solution | None:
+        shape = shape_of(problem)
+        affordable = seconds / max(self._iteration.tail(shape), 1e-12) - _FIXED_COST
+        if affordable >= 0:
+            return self._measure(problem, start, int(min(affordable, MAX_ITERATIONS)), False)
+        if self._iteration.refuse(shape, seconds / _FIXED_COST):
+            return self._measure(problem, start, 0, retried=True)
+        return None
+
+    def _measure(
+        self, problem: Problem, start: Start | None, iterations: int, retried: bool
+    ) -> Solution:
+        began = self._clock()
+        solution = self.solver.solve(
+            problem, start=start, max_iterations=iterations, conic_time_s=0
+        )
+        cost = (self._clock() - began) / (solution.iterations + _FIXED_COST)
+        self._iteration.record(shape_of(problem), cost, retried)
+        return solution
+
+
+class ConicRung:
+    """Under a deadline, runs in the worker process, and is abandoned if it overruns.
+
+    A new shape, and a retry of one that was too slow, are sent without waiting for the answer:
+    the worker compiles and times them, and later steps use what it measured.
+    """
+
+    def __init__(self, solver: Solver, worker: Worker) -> None:
+        self.solver, self._worker = solver, worker
+        self._latency = Latency()
+
+    def prepare(self, samples: list[Problem]) -> None:
+        problem = samples[0]
+        self._worker.receive(math.inf)
+        self._send(problem, retried=True)
+        try:
+            self.solver.prepare(problem)
+        finally:
+            self._worker.receive(math.inf)
+
+    def unhurried(self, problem: Problem, start: Start | None, thorough: bool) -> Solution:
+        return self.solver.solve(problem)
+
+    def attempt(self, problem: Problem, start: Start | None, seconds: float) -> Solution | None:
+        self._worker.receive(0)  # an answer that came too late still tells how long it took
+        seconds -= _HANDOVER_S
+        if self._worker.busy or seconds <= (0 if self._worker.running else _LAUNCH_S):
+            return None
+        shape = shape_of(problem)
+        if self._latency.knows(shape) and self._latency.tail(shape) <= seconds:
+            self._send(problem, retried=False)
+            return self._worker.receive(seconds)
+        if not self._latency.knows(shape) or self._latency.refuse(shape, seconds):
+            self._send(problem, retried=True)
+        return None
+
+    def _send(self, problem: Problem, retried: bool) -> None:
+        shape = shape_of(problem)
+        self._worker.send(
+            self.solver.method.name,
+            problem,
+            on_time=lambda seconds: self._latency.record(shape, seconds, retried),
+        )

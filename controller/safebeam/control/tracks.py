@@ -1,0 +1,208 @@
+"""Each user's recent CSI, and the record of how well each predictor did on it.
+
+Every estimate is kept twice: as it came, and turned to the phase of the one before. A common phase
+does not affect SINR, and real radios scramble it; where they do not, the untouched copy predicts
+better. Each predictor runs on both, errors are measured after aligning phase, and the best wins.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam.arrays import Complexes, Flags, Indices, Reals
+from safebeam.compiled import kernel
+from safebeam.control.predictors import ORDER, bessel_j0, fit
+from safebeam.linalg import abs2, cholesky, inner
+
+DEPTH = 48  # estimates kept
+EVIDENCE = 10  # errors measured before they support a promise
+
+_LONG_MEMORY, _SHORT_MEMORY = 200, 10  # in errors; the larger average counts
+_OUTLIER = 10.0  # one error counts as at most this many times the average
+_WHITE = 0.15  # errors count as white up to this squared spread of their relative eigenvalues
+
+
+class Tracks(NamedTuple):
+    """Per-user state. All zeros is a user of whom nothing is known."""
+
+    history: Complexes  # (users, 2, DEPTH, antennas) a ring: untouched, and aligned
+    length: Indices  # (users,) estimates in it
+    count: Indices  # (users,) errors measured
+    scales: Reals  # (users, 2, models, 2) measured over expected error: long and short average
+    best: Indices  # (users, 2) the copy and the model with the least error
+    shape: Complexes  # (users, antennas, antennas) the errors' covariance, at any scale
+
+
+def empty_tracks(num_users: int, num_antennas: int, num_models: int) -> Tracks:
+    return Tracks(
+        history=np.zeros((num_users, 2, DEPTH, num_antennas), np.complex128),
+        length=np.zeros(num_users, np.intp),
+        count=np.zeros(num_users, np.intp),
+        scales=np.zeros((num_users, 2, num_models, 2)),
+        best=np.zeros((num_users, 2), np.intp),
+        shape=np.zeros((num_users, num_antennas, num_antennas), np.complex128),
+    )
+
+
+@kernel
+def _turn(row: Complexes, towards: Complexes) -> complex:
+    """The unit factor that brings `row` closest to `towards`."""
+    overlap = inner(row, towards)
+    size = math.sqrt(abs2(overlap))
+    return overlap * (1 / size) if 0 < size < math.inf else 1 + 0j
+
+
+@kernel
+def _combine(ring: Complexes, newest: int, weights: Reals, row: Complexes) -> None:
+    for a in range(len(row)):
+        row[a] = 0
+    for j in range(ORDER):
+        slot = (newest + j) % DEPTH
+        for a in range(len(row)):
+            sample = ring[slot, a]
+            row[a] += complex(weights[j] * sample.real, weights[j] * sample.imag)
+
+
+@kernel
+def record(tracks: Tracks, newest: int, H: Complexes, is_new: bool) -> None:
+    """Put `H` in slot `newest` of the ring; the slots after it are older."""
+    for i in range(len(H)):
+        turn = _turn(H[i], tracks.history[i, 1, (newest + 1) % DEPTH])
+        for a in range(H.shape[1]):
+            tracks.history[i, 0, newest, a] = H[i, a]
+            tracks.history[i, 1, newest, a] = turn * H[i, a]
+        tracks.length[i] = max(tracks.length[i] + is_new, 1)
+
+
+@kernel
+def score(
+    tracks: Tracks, newest: int, skip: int, H: Complexes, weights: Reals, expected: Reals
+) -> None:
+    """Predict `H` with every model, without the last `skip` estimates, and average the errors."""
+    num_users, n = H.shape
+    guess = np.empty(n, np.complex128)
+    for i in range(num_users):
+        power = inner(H[i], H[i]).real
+        if tracks.length[i] < skip + ORDER or not 0 < power < 1e150:
+            continue
+        tracks.count[i] += 1
+        count, least = tracks.count[i], math.inf
+        slow, fast = 1 / min(count, _LONG_MEMORY), 1 / min(count, _SHORT_MEMORY)
+        for copy in range(2):
+            ring, scales = tracks.history[i, copy], tracks.scales[i, copy]
+            for m in range(len(weights)):
+                _combine(ring, newest + skip, weights[m], guess)
+                miss = power + inner(guess, guess).real - 2 * math.sqrt(abs2(inner(guess, H[i])))
+                miss = max(miss, 1e-14 * power) if miss < 1e3 * power else 1e3 * power
+                ratio = miss / ((n - 0.5) * expected[m])  # aligning hides one real dimension
+                if count > 3:
+                    ratio = min(ratio, _OUTLIER * max(scales[m, 0], scales[m, 1], 1e-3 * ratio))
+                scales[m, 0] += slow * (ratio - scales[m, 0])
+                scales[m, 1] += fast * (ratio - scales[m, 1])
+                if scales[m, 0] * expected[m] < least:
+                    least = scales[m, 0] * expected[m]
+                    tracks.best[i, 0], tracks.best[i, 1] = copy, m
+        copy, m = tracks.best[i, 0], tracks.best[i, 1]
+        _combine(tracks.history[i, copy], newest + skip, weights[m], guess)
+        turn = _turn(guess, H[i])
+        for a in range(n):
+            guess[a] = H[i, a] - turn * guess[a]
+        size = max(inner(guess, guess).real, _OUTLIER * n * least)
+        if 0 < size < math.inf:
+            for a in range(n):
+                for b in range(n):
+                    seen = guess[a] * guess[b].conjugate() * (1 / size)
+                    tracks.shape[i, a, b] += slow * (seen - tracks.shape[i, a, b])
+
+
+@kernel
+def predict(
+    tracks: Tracks,
+    newest: int,
+    models: Reals,
+    ages: Reals,
+    start: float,
+    end: float,
+    stated: Reals,
+    stated_rate: float,
+) -> tuple[Complexes, Reals, Flags]:
+    """The channel for the window, the variance to add to `stated`, and whom there is evidence for.
+
+    `stated` is each user's mean error variance, NaN if unknown, as is `stated_rate`.
+    """
+    num_users, _, _, n = tracks.history.shape
+    H, added = np.empty((num_users, n), np.complex128), np.zeros(num_users)
+    known, weights = np.zeros(num_users, np.bool_), np.empty(ORDER)
+    aim, reach = (start + end) / 2, (end - start) / 2
+    least = 0.0
+    if stated_rate > 0 and models[0, 0] and ages[-1] > 0:
+        least = fit(models[0], ages, aim, reach, weights)
+    for i in range(num_users):
+        for a in range(n):
+            H[i, a] = tracks.history[i, 0, newest, a]
+        power = inner(H[i], H[i]).real / n
+        copy, m = tracks.best[i, 0], tracks.best[i, 1]
+        if tracks.count[i] >= EVIDENCE and tracks.length[i] >= ORDER and power > 0:
+            scale = max(tracks.scales[i, copy, m, 0], tracks.scales[i, copy, m, 1])
+            scale *= 1 + 3 / math.sqrt(n * min(tracks.count[i], _LONG_MEMORY))
+            motion = scale * fit(models[m], ages, aim, reach, weights)
+            if end > 0:
+                _combine(tracks.history[i, copy], newest, weights, H[i])
+            noise = scale * models[m, 2]
+            if math.isnan(stated[i]):
+                # Noise and motion cannot be told apart in less than one interval.
+                added[i] = max(motion, scale * fit(models[m], ages, ages[1], 0.0, weights)) + noise
+            else:
+                added[i] = motion + max(noise - stated[i], 0.0)
+            added[i] = max(added[i], least * power)
+            known[i] = True
+        elif stated[i] >= 0 and stated_rate >= 0:
+            # The estimate is used as it is. Its power is a rough guess at the channel's mean.
+            fall = 1 - bessel_j0(min(stated_rate * end, 3.8))
+            added[i], known[i] = 2 * fall * power * (1 + 2 / math.sqrt(n)), True
+        if not added[i] + inner(H[i], H[i]).real < math.inf:
+            added[i], known[i] = 0.0, False
+            for a in range(n):
+                H[i, a] = 0
+    return H, added, known
+
+
+@kernel
+def colours(tracks: Tracks) -> tuple[Complexes, bool]:
+    """Each user's error covariance at a mean variance of one, and whether all are white.
+
+    The estimate is shrunk towards white by as much of its spread as sampling explains.
+    """
+    num_users, n, _ = tracks.shape.shape
+    shapes, white = np.zeros((num_users, n, n), np.complex128), True
+    for i in range(num_users):
+        trace = squares = 0.0
+        for a in range(n):
+            trace += tracks.shape[i, a, a].real
+            squares += inner(tracks.shape[i, a], tracks.shape[i, a]).real
+        spread = n * squares / trace**2 - 1
+        sampling = 1.5 * n / min(tracks.count[i], _LONG_MEMORY)
+        trust = 0.0
+        if tracks.count[i] >= EVIDENCE and spread > _WHITE + 2 * sampling:
+            trust, white = min(1 - sampling / spread, 0.95), False
+        for a in range(n):
+            for b in range(n if trust else 0):
+                shapes[i, a, b] = trust * n / trace * tracks.shape[i, a, b]
+            shapes[i, a, a] += 1 - trust
+    return shapes, white
+
+
+@kernel
+def summed_roots(root: Complexes, spread: Reals, added: Reals, shapes: Complexes) -> Complexes:
+    """Cholesky factors of the stated covariances, as in `Problem`, plus ``added * shapes``."""
+    num_users, n, _ = shapes.shape
+    roots = np.zeros((num_users, n, n), np.complex128)
+    for i in range(num_users):
+        for a in range(n):
+            for b in range(a + 1):
+                stated = inner(root[i, b], root[i, a]) if root.size else complex(a == b)
+                roots[i, a, b] = spread[i] ** 2 * stated + added[i] * shapes[i, a, b]
+            roots[i, a, a] = roots[i, a, a] * (1 + 1e-9) + 1e-300
+        cholesky(roots[i])
+    return roots
