@@ -1,0 +1,5 @@
+"""The radio link: true channels, what the base station learns of them, and who is present."""
+
+from safebeam_sim.radio.link import Block, Link, fit_to_trace
+
+__all__ = ["Block", "Link", "fit_to_trace"]

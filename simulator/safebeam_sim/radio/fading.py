@@ -1,0 +1,57 @@
+"""Rayleigh fading in time: independent unit-power processes, one for each entry of a channel.
+
+`doppler` is the largest Doppler shift times the slot length, in cycles per slot.
+"""
+
+import numpy as np
+from scipy.special import j0
+
+from safebeam.arrays import Complexes
+from safebeam_sim.radio.gaussian import circular
+
+
+class GaussMarkov:
+    """``h[t] = a h[t-1] + √(1-a²) w[t]``, with Jakes's one-slot correlation ``a = J₀(2π doppler)``."""
+
+    def __init__(self, doppler: float, shape: tuple[int, ...], rng: np.random.Generator) -> None:
+        self._correlation = float(j0(2 * np.pi * doppler))
+        self._rng = rng
+        self._last = circular(rng, shape)
+
+    def take(self, count: int) -> Complexes:
+        """The next `count` slots, as (count, *shape)."""
+        block = circular(self._rng, (count, *self._last.shape))
+        block *= np.sqrt(1 - self._correlation**2)
+        for slot in block:
+            slot += self._correlation * self._last
+            self._last = slot
+        self._last = self._last.copy()
+        return block
+
+
+class Jakes:
+    """Waves from all around a moving user, whose sum has correlation ``J₀(2π doppler lag)``.
+
+    Each entry has its own waves, one from each equal sector of a half circle, so that even a single
+    entry has the right spectrum over time.
+    """
+
+    _WAVES = 48
+    _STRIDE = 64  # slots computed by one product
+
+    def __init__(self, doppler: float, shape: tuple[int, ...], rng: np.random.Generator) -> None:
+        size = (*shape, self._WAVES)
+        angles = np.pi * (np.arange(self._WAVES) + rng.random(size)) / self._WAVES
+        shifts = 2 * np.pi * doppler * np.cos(angles)
+        self._turns = np.exp(1j * shifts[..., None, :] * np.arange(self._STRIDE + 1)[:, None])
+        self._waves = np.exp(2j * np.pi * rng.random(size)) / np.sqrt(self._WAVES)
+
+    def take(self, count: int) -> Complexes:
+        """The next `count` slots, as (count, *shape)."""
+        block = np.empty((count, *self._waves.shape[:-1]), np.complex128)
+        for start in range(0, count, self._STRIDE):
+            length = min(self._STRIDE, count - start)
+            sums = self._turns[..., :length, :] @ self._waves[..., None]
+            block[start : start + length] = np.moveaxis(sums[..., 0], -1, 0)
+            self._waves *= self._turns[..., length, :]
+        return block

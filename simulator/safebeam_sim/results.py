@@ -1,0 +1,207 @@
+"""What happened in a run, read back from its log."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safebeam.arrays import Complexes, Flags, Reals
+from safebeam.runlog import SUFFIX, Record, read_header, read_records
+from safebeam_sim.scenario import Scenario, make_scenario
+from safebeam_sim.scenario.model import BASELINE
+from safebeam_sim.sinr import below
+
+SOURCE = "simulator"
+STAGES = ("queue", "predict", "solve", "verify")
+
+
+class Channels(NamedTuple):
+    """The large arrays of some consecutive slots."""
+
+    first: int
+    H: Complexes  # (slots, users, antennas) the truth
+    csi: Complexes  # (slots, users, antennas) as measured in that slot, before any delay
+    present: Flags  # (slots, users)
+    fed_back: Flags  # (slots,) whether this slot's CSI reached the base station
+    W: Complexes  # (slots, antennas, users) as transmitted
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One design's run. Arrays have a row for each slot, and a column for each user if marked.
+
+    Attributes:
+        present: Per user: whether it was in the cell.
+        served: Per user: whether the beams in use were promised to it for this very slot.
+        sinr_db: Per user, on the true channel; minus infinity without a beam.
+        promised_sinr_db: Per user, where `served`; below the spec's only under relaxed targets.
+        predicted_outage: Per user: what the controller expected of the beams in use, or NaN.
+        power: Total transmit power.
+        due: Whether the base station had CSI to send.
+        missed: Whether the beams for this slot's update came late or never.
+        latency_ms: From this slot's update being sent to its beams being received, or NaN.
+        rung: The rung that answered this slot's update, or an empty string.
+        stage_ms: For each of `STAGES`, the controller's time on this slot's update, or NaN.
+        path: The log, if there is one.
+    """
+
+    scenario: Scenario
+    present: Flags
+    served: Flags
+    sinr_db: Reals
+    promised_sinr_db: Reals
+    predicted_outage: Reals
+    power: Reals
+    due: Flags
+    missed: Flags
+    latency_ms: Reals
+    rung: NDArray[np.object_]
+    stage_ms: dict[str, Reals]
+    path: Path | None
+    _records: Callable[[], Iterable[Record]]
+
+    @property
+    def slots(self) -> int:
+        """Fewer than the scenario's if the run was cut short."""
+        return len(self.power)
+
+    @property
+    def target_sinr_db(self) -> Reals:
+        return np.full(self.scenario.users, self.scenario.spec.sinr_db)
+
+    @property
+    def outage_target(self) -> Reals:
+        return np.full(self.scenario.users, self.scenario.spec.outage)
+
+    @property
+    def in_outage(self) -> Flags:
+        """Per user: present, and below the spec's target, for whatever reason."""
+        return self.present & below(self.sinr_db, self.target_sinr_db)
+
+    @property
+    def broken(self) -> Flags:
+        """Per user: `served`, and below the promised SINR."""
+        return self.served & below(self.sinr_db, self.promised_sinr_db)
+
+    def channels(self) -> Iterator[Channels]:
+        """Channels, CSI and beams, a block at a time, since a long run's do not fit in memory."""
+        for kind, fields in self._records():
+            if kind == "channels" and fields["first"] < self.slots:
+                yield Channels(*(fields[name] for name in Channels._fields))
+
+    def summary(self) -> dict[str, Any]:
+        """The run in plain JSON values; None stands for a share of nothing."""
+        scenario = self.scenario
+        present, served = self.present.sum(axis=0), self.served.sum(axis=0)
+        latencies = self.latency_ms[~np.isnan(self.latency_ms)]
+        return {
+            "scenario": scenario.name,
+            "method": scenario.method,
+            "engine": scenario.controller.engine,
+            "clock": scenario.clock,
+            "seed": scenario.seed,
+            "antennas": scenario.antennas,
+            "users": scenario.users,
+            "slots": self.slots,
+            "complete": self.slots == scenario.slots,
+            "outage_target": self.outage_target.tolist(),
+            "outage_promised": list(map(_share, self.broken.sum(axis=0), served)),
+            "outage_delivered": list(map(_share, self.in_outage.sum(axis=0), present)),
+            "served_fraction": list(map(_share, served, present)),
+            "present_slots": present.tolist(),
+            "served_slots": served.tolist(),
+            "mean_power": _share(self.power.sum(), self.slots),
+            "updates": int(self.due.sum()),
+            "deadline_miss_fraction": _share(self.missed.sum(), self.due.sum()),
+            "latency_ms": {
+                name: float(np.percentile(latencies, rank)) if latencies.size else None
+                for name, rank in (("p50", 50), ("p99", 99), ("max", 100))
+            },
+            "rungs": dict(Counter(rung for rung in self.rung if rung).most_common()),
+        }
+
+
+def _share(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def collect(
+    scenario: Scenario, records: Callable[[], Iterable[Record]], path: Path | None = None
+) -> Run:
+    """The run that `records` describe."""
+    blocks = [fields for kind, fields in records() if kind == "slots"]
+
+    def joined(name: str, dtype: type, *shape: int) -> NDArray[Any]:
+        return np.concatenate([np.empty((0, *shape), dtype), *(block[name] for block in blocks)])
+
+    due, users = joined("due", bool), scenario.users
+    missed, rung = due.copy(), np.full(due.size, "", object)
+    times = np.full((due.size, 1 + len(STAGES)), np.nan)
+    names: dict[str, str] = {}  # one string for each rung, however long the run
+    for slot, late, name, *times_ms in itertools.chain.from_iterable(b["replies"] for b in blocks):
+        missed[slot], rung[slot], times[slot] = late, names.setdefault(name, name), times_ms
+    return Run(
+        scenario,
+        present=joined("present", bool, users),
+        served=joined("served", bool, users),
+        sinr_db=joined("sinr_db", float, users),
+        promised_sinr_db=joined("promised_sinr_db", float, users),
+        predicted_outage=joined("predicted_outage", float, users),
+        power=joined("power", float),
+        due=due,
+        missed=missed,
+        latency_ms=times[:, 0],
+        rung=rung,
+        stage_ms=dict(zip(STAGES, times.T[1:], strict=True)),
+        path=path,
+        _records=records,
+    )
+
+
+def read_run(path: str | Path) -> Run:
+    """The run in a simulator's log, or the chosen design's in a run's directory."""
+    log = find_logs(path)[0]
+    header = read_header(log)
+    if header.get("source") != SOURCE:
+        raise ValueError(f"{log} was recorded by the service, which never sees the true channel")
+    try:
+        return collect(make_scenario(header["scenario"]), partial(read_records, log), log)
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(f"{log} has a malformed record ({error!r})") from error
+
+
+def find_logs(path: str | Path) -> list[Path]:
+    """A log; the logs in a directory, the baseline's last; or those of the newest run below it."""
+    path = Path(path)
+    if not path.is_dir():
+        return [path]
+    logs = list(path.glob(f"*{SUFFIX}"))
+    if logs:
+        return sorted(logs, key=lambda log: (log.stem == BASELINE, log.name))
+    newest = max(path.glob(f"*/*{SUFFIX}"), key=lambda log: log.stat().st_mtime, default=None)
+    if newest is None:
+        raise ValueError(f"{path} holds no {SUFFIX} log")
+    return find_logs(newest.parent)
+
+
+def new_directory(parent: Path, name: str) -> Path:
+    """A directory under `parent` that did not exist before, named by the time and by `name`."""
+    safe = "".join(letter if letter.isalnum() else "-" for letter in name)[:40]
+    stem = f"{datetime.now():%Y%m%d-%H%M%S}-{safe}"
+    parent.mkdir(parents=True, exist_ok=True)
+    directory, attempt = parent / stem, 1
+    while True:
+        try:
+            directory.mkdir()
+        except FileExistsError:
+            attempt += 1
+            directory = parent / f"{stem}-{attempt}"
+        else:
+            return directory

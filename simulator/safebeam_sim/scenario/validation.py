@@ -1,0 +1,87 @@
+"""From nested dictionaries to a `Scenario`, with errors that name the key."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from safebeam_sim.scenario.model import Scenario, Section
+
+
+def make_scenario(keys: Mapping[str, Any]) -> Scenario:
+    """The scenario that `keys` describe, in any letter case. Raises `ValueError`."""
+    try:
+        return Scenario.model_validate(_fold_keys(keys))
+    except ValidationError as error:
+        faults = error.errors()
+        # A newer version explains every other fault, so it is reported alone.
+        faults = [fault for fault in faults if fault["loc"] == ("version",)] or faults
+        # Pydantic also calls a list too short when its only item is refused.
+        faults = [f for f in faults if f["type"] != "too_short" or not f["input"]]
+        raise ValueError("; ".join(map(_describe, faults))) from None
+
+
+def with_overrides(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenario:
+    """A copy of `scenario` with other values for some dotted keys, such as ``spec.sinr_db``."""
+    keys = scenario.model_dump(exclude_unset=True)
+    for dotted, value in overrides.items():
+        key = _fold(dotted)
+        if key not in _KEYS:
+            raise ValueError(_unknown(key))
+        section, _, name = key.rpartition(".")
+        (keys.setdefault(section, {}) if section else keys)[name] = value
+    return make_scenario(keys)
+
+
+def _dotted_keys(model: type[Section]) -> Iterator[str]:
+    for name, field in model.model_fields.items():
+        if isinstance(field.default, Section):
+            yield from (f"{name}.{key}" for key in _dotted_keys(type(field.default)))
+        else:
+            yield name
+
+
+_KEYS = tuple(_dotted_keys(Scenario))
+_SECTIONS = tuple(dict.fromkeys(key.partition(".")[0] for key in _KEYS if "." in key))
+
+
+def _fold(key: str) -> str:
+    return key.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def _fold_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    folded: dict[str, Any] = {}
+    for key, value in table.items():
+        if _fold(key) in folded:
+            raise ValueError(f"{_fold(key)} is given twice")
+        folded[_fold(key)] = _fold_keys(value) if isinstance(value, Mapping) else value
+    return folded
+
+
+def _unknown(key: str) -> str:
+    """A message with the nearest key, which may be in another section."""
+
+    def likeness(known: str) -> tuple[float, float]:
+        names = key.rpartition(".")[2], known.rpartition(".")[2]
+        return (
+            difflib.SequenceMatcher(None, *names).ratio(),
+            difflib.SequenceMatcher(None, key, known).ratio(),
+        )
+
+    if key in _SECTIONS:
+        choices = ", ".join(known for known in _KEYS if known.startswith(f"{key}."))
+        return f"{key} is a section, with the keys {choices}"
+    return f"unknown key {key}; the nearest is {max(_KEYS + _SECTIONS, key=likeness)}"
+
+
+def _describe(fault: ErrorDetails) -> str:
+    key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+    if fault["type"] in ("extra_forbidden", "model_type"):
+        return _unknown(key)
+    if fault["type"] == "value_error":
+        return str(fault["ctx"]["error"])
+    if fault["type"] == "too_short":
+        return f"{key} needs at least one value"
+    return f"{key} {fault['msg'].removeprefix('Input ')}, not {fault['input']!r}"

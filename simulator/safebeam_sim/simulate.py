@@ -1,0 +1,67 @@
+"""Running one design of a scenario from start to finish."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from safebeam.runlog import SUFFIX, LogWriter, Record
+from safebeam_protocol import CellSpec
+from safebeam_sim.radio import Block, Link, fit_to_trace
+from safebeam_sim.results import SOURCE, Run, collect, read_run
+from safebeam_sim.scenario import Scenario, with_overrides
+from safebeam_sim.scenario.model import BASELINE
+from safebeam_sim.station.base_station import BaseStation
+from safebeam_sim.station.clocks import Loop
+from safebeam_sim.station.peers import LocalCell
+from safebeam_sim.station.requests import cell_spec, hello
+
+
+def baseline_of(scenario: Scenario) -> Scenario:
+    """The non-robust design, on the same channels."""
+    return with_overrides(scenario, {"controller.method": BASELINE, "controller.learning": False})
+
+
+def in_lockstep(scenario: Scenario) -> Scenario:
+    """`scenario` on the lockstep clock, with its beams applied just as many slots late."""
+    if scenario.clock == "lockstep":
+        return scenario
+    latency_ms = scenario.latency_slots * scenario.period_ms
+    return with_overrides(scenario, {"clock": "lockstep", "controller.latency_ms": latency_ms})
+
+
+def log_path(directory: Path, scenario: Scenario) -> Path:
+    return directory / f"{scenario.method}{SUFFIX}"
+
+
+@contextmanager
+def logged_station(
+    scenario: Scenario, spec: CellSpec, take: Callable[[int], Block], directory: Path
+) -> Iterator[BaseStation]:
+    """A base station that writes a new log at `log_path`."""
+    directory.mkdir(parents=True, exist_ok=True)
+    header = {"scenario": scenario.model_dump(exclude_none=True), "spec": spec._asdict()}
+    with LogWriter(log_path(directory, scenario), SOURCE, header) as log:
+        yield BaseStation(scenario, spec, take, log.append)
+
+
+def run_in_process(scenario: Scenario, out: Path | None = None) -> Run:
+    """Run `scenario` in lockstep with a controller in this process.
+
+    Args:
+        out: A directory for the log, which is named after the method and must be new.
+            Without one the records stay in memory.
+    """
+    scenario = in_lockstep(fit_to_trace(scenario))
+    link = Link(scenario)
+    spec = cell_spec(link.spec)
+    cell = LocalCell(hello(scenario, spec))
+    if out is not None:
+        with logged_station(scenario, spec, link.take, out) as station:
+            Loop(station, cell).run()
+        return read_run(log_path(out, scenario))
+    records: list[Record] = []
+    station = BaseStation(
+        scenario, spec, link.take, lambda kind, fields: records.append(Record(kind, dict(fields)))
+    )
+    Loop(station, cell).run()
+    return collect(scenario, lambda: records)

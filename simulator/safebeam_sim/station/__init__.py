@@ -1,0 +1,1 @@
+"""The base station, which sees a controller only through the protocol's messages."""

@@ -1,0 +1,151 @@
+"""What happens in a slot. The base station owns no socket and no clock; see `clocks`."""
+
+from collections import deque
+from collections.abc import Callable
+from itertools import compress
+from typing import Any, NamedTuple
+
+from safebeam.arrays import Complexes
+from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport
+from safebeam_sim.radio import Block
+from safebeam_sim.scenario import Scenario
+from safebeam_sim.station.requests import for_users
+from safebeam_sim.station.scoring import Grant, Scorer, Sheet, Sink, silence
+
+# Channels are made, scored and logged in blocks, which spreads NumPy's overheads over many slots.
+_BLOCK_SLOTS = 32
+_REALTIME_BLOCK_MS = 250.0  # at most, so that a crash loses little and the live view moves
+_MAX_AWAITED = 4096
+
+
+class _Feedback(NamedTuple):
+    slot: int  # of the measurement
+    csi: Complexes
+    users: tuple[int, ...]
+
+
+class _Awaited(NamedTuple):
+    slot: int
+    users: tuple[int, ...]
+    sent_s: float
+
+
+class BaseStation:
+    """For each slot in turn call `update`, then `transmit`; `accept` and `tidy` fit in anywhere.
+
+    CSI measured in slot ``t`` is sent in ``t + delay_slots``. Its beams are promised from
+    ``latency_slots`` after that, for ``promise_slots``, and stay on air until newer ones come.
+
+    Args:
+        take: Gives the next so many slots of the radio link.
+        sink: Takes the log's records.
+    """
+
+    def __init__(
+        self, scenario: Scenario, spec: CellSpec, take: Callable[[int], Block], sink: Sink
+    ) -> None:
+        self.scenario = scenario
+        self._spec, self._take = spec, take
+        self._scorer = Scorer(scenario, sink)
+        self.tally = self._scorer.tally
+        # The scenario works these out anew each time, which a slot cannot afford.
+        self._latency, self._promise = scenario.latency_slots, scenario.promise_slots
+        self._ages, self._budget_ms = scenario.ages, scenario.budget_ms
+        self._block_slots = _BLOCK_SLOTS
+        if scenario.clock == "realtime":
+            fitting = int(_REALTIME_BLOCK_MS / scenario.period_ms)
+            self._block_slots = min(max(fitting, 1), _BLOCK_SLOTS)
+
+        self._sheet = Sheet(0, take(self._block_slots))
+        self._finished: deque[Sheet] = deque()
+        self._upcoming: Block | None = None
+        self._in_transit: deque[_Feedback | None] = deque([None] * scenario.csi.delay_slots)
+        self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
+        self._granted: deque[Grant] = deque()
+        self._on_air = silence(scenario.users, scenario.antennas)
+        self._everyone = self._listed = tuple(range(scenario.users))
+        self._listed_spec: CellSpec | None = None
+
+    def update(self, slot: int, clock: Callable[[], float]) -> Csi | None:
+        """Begin `slot`, and return the CSI update that is due in it, to be sent at once."""
+        if slot == self._sheet.first + self._block_slots:
+            self._finished.append(self._sheet)
+            self._sheet = Sheet(slot, self._upcoming or self._take(self._block_slots))
+            self._upcoming = None
+        block, row = self._sheet.block, slot - self._sheet.first
+        users = tuple(compress(self._everyone, block.present[row].tolist()))
+        heard = users and block.fed_back[row]
+        self._in_transit.append(_Feedback(slot, block.csi[row], users) if heard else None)
+        feedback = self._in_transit.popleft()
+        self._sheet.due.append(feedback is not None)
+        if feedback is None:
+            return None
+        self._awaited.append(_Awaited(slot, feedback.users, clock()))
+        return self._request(slot, feedback)
+
+    def accept(self, beams: Beamformers, received_s: float, usable_from: int) -> None:
+        """Take a reply that came in time for slot `usable_from`, and for no earlier one."""
+        while self._awaited and self._awaited[0].slot < beams.slot:
+            self._awaited.popleft()
+        if not self._awaited or self._awaited[0].slot != beams.slot:
+            return
+        _, users, sent_s = self._awaited.popleft()
+        start = beams.slot + self._latency
+        latency_ms = (received_s - sent_s) * 1e3
+        stages = beams.queue_ms, beams.predict_ms, beams.solve_ms, beams.verify_ms
+        self._sheet.replies.append(
+            (beams.slot, usable_from > start, beams.rung, latency_ms, *stages)
+        )
+        arrays: tuple[Any, ...] = beams.W, beams.served, beams.outage, beams.sinr_db
+        if users != self._everyone:
+            wide = silence(self.scenario.users, self.scenario.antennas)[2:]
+            for whole, part in zip(wide, arrays, strict=True):
+                whole[..., list(users)] = part
+            arrays = wide
+        self._granted.append(Grant(max(start, usable_from), start + self._promise - 1, *arrays))
+
+    def transmit(self, slot: int) -> None:
+        """Put the newest usable beams on air for `slot`."""
+        while self._granted and self._granted[0].usable_from <= slot:
+            self._on_air = self._granted.popleft()
+        self._sheet.grants.append(self._on_air)
+
+    def tidy(self) -> OutageReport | None:
+        """Do one piece of the work on whole blocks, and return the report that it yields."""
+        if self._finished:
+            return self._report(self._finished.popleft())
+        if self._upcoming is None:
+            self._upcoming = self._take(self._block_slots)
+        return None
+
+    def finish(self) -> None:
+        """Record every slot that has been transmitted."""
+        for sheet in (*self._finished, self._sheet):
+            if sheet.grants:
+                self._scorer.score(sheet)
+
+    def _request(self, slot: int, feedback: _Feedback) -> Csi:
+        measured, H, users = feedback
+        everyone = users == self._everyone
+        if users != self._listed:
+            self._listed = users
+            self._listed_spec = None if everyone else for_users(self._spec, users)
+        csi_ms = from_ms = until_ms = None
+        if self._ages:
+            period_ms, start = self.scenario.period_ms, slot + self._latency
+            csi_ms, from_ms = measured * period_ms, start * period_ms
+            until_ms = (start + self._promise - 1) * period_ms
+        H = H if everyone else H[list(users)]
+        return Csi(slot, H, users, self._budget_ms, csi_ms, from_ms, until_ms, self._listed_spec)
+
+    def _report(self, sheet: Sheet) -> OutageReport | None:
+        promised, broken = (counts.tolist() for counts in self._scorer.score(sheet))
+        users = tuple(user for user in self._listed if promised[user])
+        if not users:
+            return None
+        return OutageReport(
+            sheet.first + self._block_slots - 1,
+            users,
+            tuple(promised[user] for user in users),
+            tuple(broken[user] for user in users),
+        )

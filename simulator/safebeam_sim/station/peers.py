@@ -1,0 +1,77 @@
+"""Controllers for a base station to talk to: a child process, or a cell in this one."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from safebeam_protocol import Csi, Hello, OutageReport, Reply, State
+
+_STOP_S = 3.0
+
+
+class LocalCell:
+    """A `Peer` that hands each message straight to the service's cell, with no socket."""
+
+    def __init__(self, hello: Hello) -> None:
+        from safebeam.service import Cell  # the base station itself never loads the solvers
+
+        self._cell = Cell(hello)
+        self._replies: list[Reply] = []
+        self.state = State.READY
+
+    def send_csi(self, csi: Csi) -> None:
+        self._replies.append(self._cell.solve(csi))
+
+    def send_report(self, report: OutageReport) -> bool:
+        self._cell.report(report)
+        return True
+
+    def wait(self, timeout_s: float) -> list[Reply]:
+        replies, self._replies = self._replies, []
+        return replies
+
+
+class Child(NamedTuple):
+    endpoint: str
+    process: "subprocess.Popen[str]"
+
+    def check(self) -> None:
+        if self.process.poll() is not None:
+            raise ChildProcessError(f"`safebeam serve` ended with status {self.process.returncode}")
+
+
+@contextmanager
+def child_controller(method: str, watch: Callable[[], None] = lambda: None) -> Iterator[Child]:
+    """`safebeam serve` on a free loopback port, once it has loaded or compiled `method`.
+
+    It exits when its standard input closes, so it ends even if this process is killed. Its own
+    session keeps Ctrl-C from reaching it first. `watch` is called while waiting, and may raise.
+    """
+    # -P keeps the user's own files in the working directory from shadowing modules.
+    command = [sys.executable, "-P", "-c", "from safebeam.cli import main; main()", "serve"]
+    command += ["--bind", "tcp://127.0.0.1:*", "--exit-with-stdin", "--warm-up", method]
+    command += ["--log-level", "warning", "--log-format", "text"]
+    pipe = subprocess.PIPE
+    with (
+        subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, text=True, start_new_session=True
+        ) as process,
+        ThreadPoolExecutor(1) as reader,
+    ):
+        try:
+            assert process.stdout is not None
+            first_line = reader.submit(process.stdout.readline)
+            while not wait([first_line], timeout=0.1).done:
+                watch()
+            if not first_line.result():
+                raise ChildProcessError("`safebeam serve` ended before it was ready")
+            yield Child(first_line.result().strip(), process)
+        finally:
+            process.terminate()
+            try:
+                process.wait(_STOP_S)
+            except subprocess.TimeoutExpired:
+                process.kill()

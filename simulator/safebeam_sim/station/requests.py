@@ -1,0 +1,64 @@
+"""What a scenario asks of the controller, in the protocol's terms."""
+
+from typing import Any
+
+import numpy as np
+
+from safebeam.arrays import Reals
+from safebeam.spec import BoundedError, GaussianError, Spec
+from safebeam_protocol import CellSpec, Hello
+from safebeam_sim.scenario import Scenario
+
+_NOT_PER_USER = ("max_power", "max_antenna_power")
+
+
+def hello(scenario: Scenario, spec: CellSpec) -> Hello:
+    control = scenario.controller
+    simulated = scenario.trace.file is None
+    known = scenario.ages and simulated and control.ageing == "known"
+    return Hello(
+        cell="safebeam-sim",
+        spec=spec,
+        method=scenario.method,
+        engine=control.engine,
+        sizes=((scenario.users, scenario.antennas),),
+        overload=control.overload,
+        learning=control.learning,
+        ageing=scenario.channel.fading if scenario.ages else None,
+        doppler_hz=scenario.channel.doppler_hz if known else None,
+    )
+
+
+def cell_spec(spec: Spec) -> CellSpec:
+    """`spec` as a message, with one value wherever all users share it."""
+    error: dict[str, Any] = {}
+    if isinstance(spec.error, BoundedError):
+        error["error_half_width"] = _shared(spec.error.half_width)
+    if isinstance(spec.error, GaussianError) and spec.error.variance is None:
+        error["error_covariance"] = spec.error.covariance
+    elif spec.error is not None and spec.error.variance is not None:
+        error["error_variance"] = _shared(spec.error.variance)
+    return CellSpec(
+        _shared(spec.sinr_db),
+        _shared(spec.outage),
+        _shared(spec.noise_power),
+        max_power=spec.max_power,
+        max_antenna_power=spec.max_antenna_power,
+        priority=_shared(spec.priority),
+        **error,
+    )
+
+
+def for_users(spec: CellSpec, users: tuple[int, ...]) -> CellSpec | None:
+    """`spec` with only the rows of `users`, or None if it is the same for everyone."""
+    rows: dict[str, Any] = {
+        name: values[list(users)]
+        for name, values in spec._asdict().items()
+        if isinstance(values, np.ndarray) and name not in _NOT_PER_USER
+    }
+    return spec._replace(**rows) if rows else None
+
+
+def _shared(values: Reals) -> Reals | float:
+    first = float(values.flat[0])
+    return first if (values == first).all() else values
