@@ -1,19 +1,30 @@
 """The non-robust design, which trusts the estimate: ``F = s``."""
 
-from typing import TYPE_CHECKING
-
+from safebeam.arrays import Complexes, Reals
+from safebeam.assessment import Assessment
+from safebeam.cones import Cones
+from safebeam.derivatives import Derivatives, write_mean
 from safebeam.methods.base import Method
-
-if TYPE_CHECKING:
-    from safebeam.conic.margin import ConicMargin, Constants
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:
     return ()
 
 
-def constraints(margin: "ConicMargin", constants: "Constants") -> None:
-    """The margin is s itself, so there is nothing to add."""
+def margins(beams: Assessment, constants: Reals) -> Reals:
+    return beams.terms.centre if beams.problem.bounded else beams.spectra.centre
 
 
-NOMINAL = Method("nominal", constants, constraints, bounded=True, safe=False)
+def expand(
+    M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
+) -> tuple[float, float]:
+    margin = write_mean(M, 0.0, terms[0])
+    return margin, margin
+
+
+def cones(user: Cones, constants: Reals) -> None:
+    user.require_positive(user.s - user.level)
+
+
+DERIVATIVES = Derivatives(expand, cones=cones)
+METHOD = Method("nominal", "any", constants, margins, DERIVATIVES, safe=False)
