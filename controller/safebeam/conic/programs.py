@@ -1,0 +1,197 @@
+"""The relaxation, and the same constraints on fixed directions, as parametrised CVXPY problems."""
+
+import math
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse import csr_array
+
+from safebeam.arrays import Complexes, Reals
+from safebeam.conic import hermitian
+from safebeam.conic.backend import Backend, Outcome, zero_parameter
+from safebeam.conic.forms import FORMS
+from safebeam.conic.margin import ConicMargin, semidefinite
+from safebeam.conic.scaled import CAP_SHARE, Scaled
+from safebeam.methods.base import Method
+
+_ROUNDING = 1e-14
+
+
+class Proof(NamedTuple):
+    """Every feasible point has ``Σ_k tr(M_k W_k) ≥ demand``.
+
+    Here ``M_k = Σ_i coupling[i, k] B_i Γ_i B_iᴴ - diag(prices)``, and B_i is user i's ``[S h]``.
+    """
+
+    scaled: Scaled
+    tangents: Complexes  # (users, antennas + 1, antennas + 1): each Γ_i
+    prices: Reals  # (antennas,) of the caps
+    demand: float
+    blame: Reals
+
+    def gains(self, columns: Complexes) -> tuple[Complexes, Reals]:
+        """Each ``Tᴴ M_k T`` for ``T = columns``, and a bound on its rounding error."""
+        seen = columns.conj().T @ self.scaled.channel
+        terms = seen @ self.tangents @ seen.conj().mT
+        caps = (columns.conj().T * self.prices) @ columns
+        coupling = _coupling(self.scaled)
+        sizes = np.abs(coupling).T @ np.linalg.norm(terms, axis=(1, 2)) + np.linalg.norm(caps)
+        return np.tensordot(coupling.T, terms, 1) - caps, _ROUNDING * sizes
+
+    def bound_for_any_beams(self) -> float:
+        # Power that reaches nobody gains exactly 0, so infeasibility is judged on the span of
+        # the channels, in a basis that gives its weak directions as much weight as the strong.
+        vectors, values, _ = np.linalg.svd(np.hstack(list(self.scaled.channel)))
+        rank = int(np.sum(values > 1e-15 * values[0]))
+        span = vectors[:, :rank] / values[:rank]
+        without_caps = self._replace(prices=np.zeros_like(self.prices))
+        if without_caps._bound(without_caps._largest_gain(span)) == math.inf:
+            return math.inf
+        return self._bound(self._largest_gain(np.eye(len(vectors), dtype=complex)))
+
+    def bound_on(self, directions: Complexes) -> float:
+        gains, rounding = self.gains(directions)
+        return self._bound(np.max(np.einsum("kkk->k", gains).real + rounding))
+
+    def _largest_gain(self, columns: Complexes) -> float:
+        gains, rounding = self.gains(columns)
+        return float(np.max(np.linalg.eigvalsh(gains)[:, -1] + rounding))
+
+    def _bound(self, largest_gain: float) -> float:
+        """The least power that can meet the demand."""
+        if self.demand <= 0:
+            return 0.0
+        return self.demand / largest_gain if largest_gain > 0 else math.inf
+
+
+def _coupling(scaled: Scaled) -> Reals:
+    """The matrix with ``Z_i = Σ_k coupling[i, k] W_k``."""
+    coupling = np.full((len(scaled.sinr),) * 2, -1.0)
+    np.fill_diagonal(coupling, 1 / scaled.sinr)
+    return coupling
+
+
+class _Margins:
+    """What both programs share: ``F_i ≥ σ_i²`` for each user, and the antennas' caps."""
+
+    def __init__(self, method: Method, num_users: int, loads: cp.Expression) -> None:
+        num_antennas = loads.size
+        count = len(method.constants(0.5, num_antennas, 0.5))
+        self._constants = [[zero_parameter() for _ in range(count)] for _ in range(num_users)]
+        self._noise = zero_parameter(num_users)
+        self.users = [ConicMargin(num_antennas) for _ in range(num_users)]
+        for margin, constants in zip(self.users, self._constants, strict=True):
+            FORMS[method.margins](margin, constants)
+        self._targets = cp.hstack([margin.value for margin in self.users]) >= self._noise
+        self._caps = loads <= CAP_SHARE
+        self.constraints = [self._targets, self._caps]
+        self.constraints += [cone for margin in self.users for cone in margin.constraints]
+
+    def assign(self, scaled: Scaled, constants: Reals) -> None:
+        self._noise.value = scaled.noise
+        for parameters, values in zip(self._constants, constants, strict=True):
+            for parameter, value in zip(parameters, values, strict=True):
+                parameter.value = value
+
+    def proof(self, scaled: Scaled, outcome: Outcome) -> Proof:
+        weights = outcome.dual_of(self._targets).clip(min=0)
+        caps = outcome.dual_of(self._caps).clip(min=0) * (scaled.load > 0)
+        tangents = [m.tangent(outcome, w) for m, w in zip(self.users, weights, strict=True)]
+        demands = weights * scaled.noise
+        return Proof(
+            scaled,
+            tangents=hermitian.from_coordinates(np.array(tangents)),
+            prices=caps * scaled.load,
+            demand=float(demands.sum() - caps.sum()),
+            blame=demands / max(demands.sum(), 1e-300),
+        )
+
+
+def _views(channel: Complexes, matrices: Complexes) -> Reals:
+    """Coordinates of ``Bᴴ M B`` for each user's B and each M, as (users, coordinates, matrices)."""
+    return hermitian.coordinates(channel.conj().mT[:, None] @ matrices @ channel[:, None]).mT
+
+
+class Relaxation:
+    """Least ``Σ tr W_k`` over ``W_k ⪰ 0``.
+
+    The map from Z_i to ``G_i = B_iᴴ Z_i B_i`` is a parameter, which keeps the problem DPP. For
+    white errors most of its entries are zero whatever the channel, and are left out.
+    """
+
+    def __init__(self, method: Method, num_users: int, num_antennas: int, white: bool) -> None:
+        self._basis = hermitian.basis(num_antennas)
+        self._W = cp.Variable((num_users, num_antennas**2))
+        Z = cp.Variable(self._W.shape)
+        self._coupling = zero_parameter(num_users, num_users)
+        self._load = zero_parameter(num_antennas)
+        antenna_power = cp.sum(self._W[:, :: num_antennas + 1], axis=0)
+        self._margins = _Margins(method, num_users, cp.multiply(self._load, antenna_power))
+
+        generic = np.exp(1j * np.arange(1, num_antennas + 1) ** 2)[:, None]
+        pattern = _views(np.hstack([np.eye(num_antennas), generic])[None], self._basis)[0] != 0
+        self._rows, self._columns = np.nonzero(pattern | (not white))
+        count = len(self._rows)
+        add_rows = csr_array((np.ones(count), (self._rows, np.arange(count))))
+        self._maps = [zero_parameter(count) for _ in range(num_users)]
+
+        real_form = hermitian.real_form(self._basis)
+        constraints = [self._coupling @ self._W == Z, *self._margins.constraints]
+        for i, margin in enumerate(self._margins.users):
+            constraints.append(
+                add_rows @ cp.multiply(self._maps[i], Z[i][self._columns]) == margin.G
+            )
+            constraints.append(semidefinite(real_form, self._W[i]))
+        self.problem = cp.Problem(cp.Minimize(cp.sum(antenna_power)), constraints)
+
+    def solve(
+        self, scaled: Scaled, constants: Reals, backend: Backend
+    ) -> tuple[Complexes | None, Proof | None]:
+        """The covariances, if the solver converged, and the proof from its multipliers."""
+        self._margins.assign(scaled, constants)
+        self._coupling.value = _coupling(scaled)
+        self._load.value = scaled.load
+        for parameter, view in zip(self._maps, _views(scaled.channel, self._basis), strict=True):
+            parameter.value = view[self._rows, self._columns]
+        outcome = backend.run(self.problem)
+        if outcome is None:
+            return None, None
+        W = hermitian.from_coordinates(outcome.primal[self._W.id]) if outcome.primal else None
+        return W, self._margins.proof(scaled, outcome)
+
+
+class PowerLoading:
+    """Least ``Σ p_k`` with ``W_k = p_k u_k u_kᴴ``, for given unit directions u_k."""
+
+    def __init__(self, method: Method, num_users: int, num_antennas: int) -> None:
+        self._powers = cp.Variable(num_users)
+        self._loads = zero_parameter(num_antennas, num_users)
+        self._margins = _Margins(method, num_users, self._loads @ self._powers)
+        users = self._margins.users
+        self._maps = [zero_parameter(margin.G.size, num_users) for margin in users]
+        links = [view @ self._powers == m.G for view, m in zip(self._maps, users, strict=True)]
+        constraints = [self._powers >= 0, *links, *self._margins.constraints]
+        self.problem = cp.Problem(cp.Minimize(cp.sum(self._powers)), constraints)
+
+    def solve(
+        self,
+        scaled: Scaled,
+        constants: Reals,
+        directions: Complexes,
+        backend: Backend,
+    ) -> tuple[Complexes | None, Proof | None]:
+        """The beams, if the solver converged, and the proof from its multipliers."""
+        self._margins.assign(scaled, constants)
+        self._loads.value = scaled.load[:, None] * np.abs(directions) ** 2
+        outers = np.einsum("ak,bk->kab", directions, directions.conj())
+        views = _views(scaled.channel, outers) * _coupling(scaled)[:, None, :]
+        for parameter, view in zip(self._maps, views, strict=True):
+            parameter.value = view
+        outcome = backend.run(self.problem)
+        if outcome is None:
+            return None, None
+        proof = self._margins.proof(scaled, outcome)
+        if not outcome.primal:
+            return None, proof
+        return directions * np.sqrt(outcome.primal[self._powers.id].clip(min=0)), proof
