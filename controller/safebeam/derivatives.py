@@ -13,7 +13,6 @@ from numba import types
 from safebeam.arrays import Complexes, Reals
 from safebeam.blas import ADJOINT, PLAIN, multiply
 from safebeam.compiled import kernel
-from safebeam.cones import Cones
 from safebeam.linalg import abs2, diagonalise
 
 EXPAND = types.UniTuple(types.float64, 2)(
@@ -44,8 +43,6 @@ class Derivatives(NamedTuple):
     entrywise: bool = False  # such a margin depends on the basis, so it stays in the antennas' own
     trace: float = 0.0  # X is this times the identity in directions that no beam uses
     kinked: bool = False  # whether the optimum usually lies on a kink
-    # F ≥ level as cone constraints, for the relaxation; None if F is not concave.
-    cones: Callable[[Cones, Reals], None] | None = None
 
 
 @kernel

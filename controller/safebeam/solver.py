@@ -41,7 +41,7 @@ class Solver:
         if engine not in ENGINES:
             raise ValueError(f"engine {engine!r} is unknown; choose from {', '.join(ENGINES)}")
         derivatives = self.method.derivatives
-        self._concave = derivatives is None or derivatives.cones is not None
+        self._concave = derivatives is None or self.method.constraints is not None
         only = "conic" if derivatives is None else None if self._concave else "newton"
         if only and engine not in (only, "auto"):
             raise ValueError(f"engine {engine!r} does not have method {method!r}; use {only!r}")

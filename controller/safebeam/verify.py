@@ -10,6 +10,7 @@ from safebeam.assessment import Assessment
 from safebeam.compiled import kernel
 from safebeam.linalg import abs2
 from safebeam.methods.base import Method
+from safebeam.methods.socp import outage_bound
 from safebeam.problem import Problem
 
 _HEADROOM = 1 + 1e-8  # for rounding in the margins, and in whoever computes the SINR later
@@ -24,7 +25,7 @@ class Verified(NamedTuple):
 
 def outage(problem: Problem, W: Complexes) -> Reals:
     """Each user's outage: exact for Gaussian errors, and a proven bound for bounded ones."""
-    return Assessment(problem, np.ascontiguousarray(W)).outage()
+    return _tightened(problem, W, Assessment(problem, np.ascontiguousarray(W)).outage())
 
 
 def within_caps(problem: Problem, W: Complexes) -> bool:
@@ -44,9 +45,16 @@ def verify(problem: Problem, method: Method, W: Complexes) -> Verified | None:
     gain, scaled, power = _scale(beams.W, margins, problem.max_power, problem.max_antenna_power)
     if power == math.inf:
         return None
-    outages = beams.outage(gain)
+    outages = _tightened(problem, scaled, beams.outage(gain))
     safe = bool((outages <= problem.outage).all())
     return Verified(scaled, power, outages, safe) if safe or not method.safe else None
+
+
+def _tightened(problem: Problem, W: Complexes, outages: Reals) -> Reals:
+    """Where Method IV's bound cannot keep a promise, try that of `socp` too."""
+    if problem.bounded and (outages > problem.outage).any():
+        return np.fmin(outages, outage_bound(problem, W))
+    return outages
 
 
 @kernel

@@ -1,9 +1,9 @@
 """What every method provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,8 +12,34 @@ from safebeam.assessment import Assessment
 from safebeam.derivatives import Derivatives
 from safebeam.problem import Problem
 
+# Numbers for the Newton engine, and CVXPY parameters for the conic one.
+Constants = Sequence[Any]
 
-@dataclass(frozen=True, eq=False)
+
+class Terms(Protocol):
+    """A concave margin under construction. It starts as s; each engine turns its terms into cones.
+
+    `Q`, `r` and `real_Q` hold linear maps, whose last axis runs over the engine's variables.
+    """
+
+    Q: Reals  # real coordinates of Q that keep its norm
+    r: Reals  # the real and imaginary parts of r
+    real_Q: Reals  # [[Re Q, -Im Q], [Im Q, Re Q]]
+
+    def add_trace(self, factor: Any = ..., /) -> None:
+        """Add ``tr Q``, or a multiple of it."""
+
+    def subtract_norm(self, factor: Any, /, *parts: Reals) -> None:
+        """Subtract `factor` times the norm of all `parts` together."""
+
+    def subtract_negative_eigenvalue(self, factor: Any, /) -> None:
+        """Subtract `factor` times ``λ⁺(Q) = max(0, -λ_min(Q))``."""
+
+    def minimise_over_ball(self, squared_radius: Any, /) -> None:
+        """Add the least ``eᴴQe + 2 Re eᴴr`` over a ball."""
+
+
+@dataclass(frozen=True, eq=False, eq=False)
 class Method:
     name: str
     errors: Literal["gaussian", "bounded", "any"]
@@ -22,6 +48,17 @@ class Method:
     derivatives: Derivatives | None
     safe: bool = True
     fixed_directions: bool = False
+
+    def constants_for(self, problem: Problem) -> Reals:
+        """Each user's constants, (users, constants)."""
+        levels, variances = problem.outage.tobytes(), problem.unit_variance.tobytes()
+        return _constants(self, levels, problem.H.shape[1], variances)
+
+
+@lru_cache(maxsize=256)
+def _constants(method: Method, levels: bytes, num_antennas: int, variances: bytes) -> Reals:
+    users = zip(np.frombuffer(levels).tolist(), np.frombuffer(variances).tolist(), strict=True)
+    return np.array([method.constants(rho, num_antennas, variance) for rho, variance in users])
 
     def constants_for(self, problem: Problem) -> Reals:
         """Each user's constants, (users, constants)."""

@@ -11,7 +11,6 @@ from safebeam.arrays import Complexes, Reals
 from safebeam.assessment import Assessment
 from safebeam.blas import PLAIN, multiply
 from safebeam.compiled import kernel
-from safebeam.cones import Cones, flatten
 from safebeam.derivatives import (
     Derivatives,
     log_barrier,
@@ -79,4 +78,47 @@ def cones(user: Cones, constants: Reals) -> None:
 
 
 DERIVATIVES = Derivatives(expand, num_pairs=2, num_outers=lambda n: 2, trace=1.0, cones=cones)
+
+
+def margins(beams: Assessment, constants: Reals) -> Reals:
+    return _margins(*beams.spectra, constants)
+
+
+@kernel
+def _margins(centre: Reals, values: Reals, weights: Reals, constants: Reals) -> Reals:
+    result = centre.copy()
+    for i in range(len(centre)):
+        mean, deviation, deepest = moments(values[i], weights[i])
+        result[i] += mean - constants[i, 0] * deviation - constants[i, 1] * deepest
+    return result
+
+
+def expand(
+    M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
+) -> tuple[float, float]:
+    """``-L λ⁺`` is rounded to ``max_y -L y + smoothing (log y + log det(Q + y I))``."""
+    n, on_Q, depth = len(M) - 1, constants[0], constants[1]
+    mean = write_mean(M, 1.0, terms[0])
+    deviation, rounded = subtract_norm(M, on_Q, math.sqrt(2) * on_Q, smoothing, terms, terms[5])
+    weights[0] = -1 / rounded
+    if depth == 0:
+        return mean - deviation, mean - rounded
+    values, squares, rows = spectrum(M)
+    for j in range(n):
+        squares[j], rows[j, n] = 0.0, 0j
+    shift, inverses = secular_root(values, squares, smoothing, depth)
+    write_resolvent(rows, inverses, smoothing, terms[3], terms[4])
+    terms[4, n, n] = 0.0
+    multiply(terms[3], PLAIN, terms[4], PLAIN, terms[6])
+    stiffness = smoothing / shift**2
+    for a in range(n):
+        stiffness += terms[6, a, a].real
+        for b in range(n):
+            terms[0, a, b] += terms[4, a, b]
+    weights[1] = -1 / stiffness
+    lowest = smoothing * log_barrier(shift, inverses) - depth * shift
+    return mean - deviation - depth * moments(values, squares)[2], mean - rounded + lowest
+
+
+DERIVATIVES = Derivatives(expand, num_pairs=2, num_outers=lambda n: 2, trace=1.0)
 METHOD = Method("bernstein", "gaussian", constants, margins, DERIVATIVES)

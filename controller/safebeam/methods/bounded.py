@@ -11,7 +11,6 @@ import numpy as np
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.assessment import Assessment
-from safebeam.cones import Cones
 from safebeam.derivatives import Derivatives, subtract_norm, write_mean
 from safebeam.methods.base import Method
 
@@ -77,6 +76,43 @@ def cones(user: Cones, constants: Reals) -> None:
 DERIVATIVES = Derivatives(
     expand, num_pairs=1, num_outers=lambda n: 2 * n + 1, entrywise=True, cones=cones
 )
+
+
+def margins(beams: Assessment, constants: Reals) -> Reals:
+    centre, trace, linear, quadratic = beams.terms
+    return centre + constants[:, 0] * trace - constants[:, 1] * linear - constants[:, 2] * quadratic
+
+
+def expand(
+    M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
+) -> tuple[float, float]:
+    """Over the complex Q, ``Re Q_ab`` is twice in set ``a + b``, and ``Im Q_ab`` in ``a + b + n``."""
+    n = len(M) - 1
+    mean = write_mean(M, 2 * constants[0], terms[0])
+    loss, rounded = subtract_norm(M, 0.0, constants[1], smoothing, terms, terms[3])
+    weights[0] = -1 / rounded
+    squares, twice = np.zeros(2 * n), 2 * constants[2] ** 2
+    for a in range(n):
+        for b in range(n):
+            squares[a + b] += twice * (0.125 if a == b else 1.0) * M[a, b].real ** 2
+            squares[(a + b + n) % (2 * n)] += twice * M[a, b].imag ** 2
+    for group in range(2 * n):
+        loss += math.sqrt(squares[group])
+        rounded += math.sqrt(squares[group] + smoothing**2)
+        weights[1 + group] = -1 / math.sqrt(squares[group] + smoothing**2)
+    for a in range(n):
+        for b in range(n):
+            real_set, imaginary_set = a + b, (a + b + n) % (2 * n)
+            on_real = -twice * (0.125 if a == b else 1.0) * weights[1 + real_set]
+            on_imaginary = -twice * (0.0 if a == b else 1.0) * weights[1 + imaginary_set]
+            terms[0, a, b] -= complex(on_real * M[a, b].real, on_imaginary * M[a, b].imag)
+            terms[4 + real_set, a, b] = on_real * M[a, b].real
+            terms[4 + imaginary_set, a, b] = complex(0.0, on_imaginary * M[a, b].imag)
+            terms[4 + 2 * n, a, b] = complex(on_real, on_imaginary)
+    return mean - loss, mean - rounded
+
+
+DERIVATIVES = Derivatives(expand, num_pairs=1, num_outers=lambda n: 2 * n + 1, entrywise=True)
 METHOD = Method("bounded", "bounded", constants, margins, DERIVATIVES)
 PUBLISHED = replace(METHOD, name="bounded-published", constants=published_constants, safe=False)
 SOC = replace(METHOD, name="soc", fixed_directions=True)

@@ -95,4 +95,4 @@ def _write_conditional_moment(
 
 
 DERIVATIVES = Derivatives(expand, num_pairs=1, num_outers=lambda n: 1)
-METHOD = Method("exact", "gaussian", constants, margins, DERIVATIVES)
+EXACT = Method("exact", constants, margins, None, DERIVATIVES)

@@ -2,7 +2,6 @@
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.assessment import Assessment
-from safebeam.cones import Cones
 from safebeam.derivatives import Derivatives, write_mean
 from safebeam.methods.base import Method
 
@@ -27,4 +26,18 @@ def cones(user: Cones, constants: Reals) -> None:
 
 
 DERIVATIVES = Derivatives(expand, cones=cones)
+
+
+def margins(beams: Assessment, constants: Reals) -> Reals:
+    return beams.terms.centre if beams.problem.bounded else beams.spectra.centre
+
+
+def expand(
+    M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
+) -> tuple[float, float]:
+    margin = write_mean(M, 0.0, terms[0])
+    return margin, margin
+
+
+DERIVATIVES = Derivatives(expand)
 METHOD = Method("nominal", "any", constants, margins, DERIVATIVES, safe=False)

@@ -73,6 +73,10 @@ def margins(beams: Assessment, constants: Reals) -> Reals:
     return (least_signal**2 / problem.sinr - (leakage + b * leakage_error) ** 2) / problem.noise
 
 
+def margins(beams: Assessment, constants: Reals) -> Reals:
+    return tolerated_noise(beams.problem, beams.W) / beams.problem.noise
+
+
 def outage_bound(problem: Problem, W: Complexes) -> Reals:
     """A proven bound on each user's outage under bounded errors, for any beams.
 

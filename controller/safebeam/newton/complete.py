@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from safebeam.arrays import Complexes
-from safebeam.methods import bernstein
 from safebeam.methods.base import Method
+from safebeam.methods.bernstein import BERNSTEIN
 from safebeam.newton import engine
 from safebeam.newton.engine import Start
 from safebeam.newton.frames import make_frame
@@ -30,11 +30,9 @@ def beat_bernstein(
     if left <= 0:
         return found
     assert found.iterate is not None
-    rival = engine.solve(
-        problem, bernstein.METHOD, Start(problem.H, found.iterate), left, found.power
-    )
+    rival = engine.solve(problem, BERNSTEIN, Start(problem.H, found.iterate), left, found.power)
     if thorough and rival.lower_bound < found.power and not rival.proven:
-        rival = through_relaxation(problem, bernstein.METHOD, rival)
+        rival = through_relaxation(problem, BERNSTEIN, rival)
     iterations = found.iterations + rival.iterations
     if rival.W is not None and rival.power < found.power:
         again = engine.solve(
@@ -55,11 +53,10 @@ def through_relaxation(problem: Problem, method: Method, found: Candidate) -> Ca
     The restarts are the principal directions and, where those are not optimal, the best of the
     paper's Gaussian randomisation (its Algorithm 1).
     """
-    cones = method.derivatives and method.derivatives.cones
-    if not cones or not can_relax(problem, method):
+    if method.constraints is None or not can_relax(problem, method):
         return found
     frame = make_frame(problem, False)
-    bound, covariances = relax(frame, cones, method.constants_for(problem))
+    bound, covariances = relax(frame, method.constraints, method.constants_for(problem))
     bound = max(bound * frame.unit, found.lower_bound)
     if bound > min(problem.max_power, problem.max_antenna_power.sum()):
         bound = math.inf

@@ -74,7 +74,7 @@ def _solve(
         derivatives.entrywise,
         derivatives.trace,
         derivatives.kinked,
-        derivatives.cones is not None,
+        method.constraints is not None,
         method.constants_for(problem),
     )
     if start is None or method.fixed_directions:

@@ -15,8 +15,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from safebeam.arrays import Complexes, Reals
-from safebeam.cones import Cones, SecondOrder, Semidefinite, unflatten
+from safebeam.methods.base import Constants, Terms
 from safebeam.newton.certificate import least_cost
+from safebeam.newton.cones import Cones, SecondOrder, Semidefinite, unflatten
 from safebeam.newton.frames import Frame
 
 MAX_UNKNOWNS = 1200  # users × antennas²
@@ -43,11 +44,9 @@ class _Program:
     """The unknowns are each user's W_k and extra variables in a row, and then t."""
 
     def __init__(
-        self, frame: Frame, write: Callable[[Cones, Reals], None], constants: Reals
+        self, frame: Frame, write: Callable[[Terms, Constants], None], constants: Reals
     ) -> None:
-        users = [Cones(view) for view in frame.views]
-        for cones, row in zip(users, constants, strict=True):
-            write(cones, row)
+        users = [Cones(view, write, row) for view, row in zip(frame.views, constants, strict=True)]
         self.frame = frame
         self.entries = users[0].size ** 2
         count = users[0].num_variables
@@ -172,7 +171,7 @@ class _Program:
         return float(self.unknowns[0, self.entries]) if settled else 0.0
 
 
-def relax(frame: Frame, write: Callable[[Cones, Reals], None], constants: Reals) -> Relaxed:
+def relax(frame: Frame, write: Callable[[Terms, Constants], None], constants: Reals) -> Relaxed:
     """Solve the relaxation of the margins that `write` describes, in a frame that is not reduced."""
     program = _Program(frame, write, constants)
     bound, level, covariances = 0.0, 0.0, program.covariances.slack

@@ -5,10 +5,12 @@ stacks of vectors, one for each user.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from safebeam.arrays import Complexes, Reals
+from safebeam.methods.base import Constants, Terms
 
 
 def flatten(X: Complexes) -> Reals:
@@ -22,39 +24,52 @@ def unflatten(x: Reals) -> Complexes:
 
 
 class Cones:
-    """One user's constraints, while a method writes them.
+    """One user's constraint ``F ≥ level`` as cones: the `Terms` that a method writes its margin in.
 
-    A linear expression is an array whose first axis runs over the user's variables: the entries
-    of its Z, then the level that its margin must reach, then any extra ones.
+    The user's variables are the entries of its Z, then the level, then one or two for each term.
     """
 
-    def __init__(self, view: Complexes) -> None:
+    def __init__(
+        self, view: Complexes, method: Callable[[Terms, Constants], None], constants: Reals
+    ) -> None:
         n = self.size = view.shape[1]
         self._variables = np.eye(n * n + 2 * n + 4)
-        self.M: Complexes = view @ unflatten(self._variables[:, : n * n]) @ view.conj().T
-        self.Q, self.r, self.s = self.M[:, :n, :n], self.M[:, :n, n], self.M[:, n, n].real
-        self.trace: Reals = np.trace(self.Q, axis1=1, axis2=2).real
-        self.level: Reals = self._variables[n * n]
         self.num_variables = n * n + 1
         self.constraints: list[tuple[type[Semidefinite | SecondOrder], Reals]] = []
+        self._M = view @ unflatten(self._variables[:, : n * n]) @ view.conj().T
+        Q, r = self._M[:, :n, :n], self._M[:, :n, n]
+        self.Q, self.r = flatten(Q).T, np.hstack([r.real, r.imag]).T
+        self.real_Q = np.block([[Q.real, -Q.imag], [Q.imag, Q.real]]).transpose(1, 2, 0)
+        self._excess = self._M[:, n, n].real - self._variables[n * n]
+        method(self, constants.tolist())
+        self.constraints.append((SecondOrder, self._excess[:, None]))
 
-    def extra(self) -> Reals:
-        """A new variable."""
+    def add_trace(self, factor: float = 1.0) -> None:
+        self._excess += factor * np.trace(self.real_Q) / 2
+
+    def subtract_norm(self, factor: float, *parts: Reals) -> None:
+        self.constraints.append(
+            (SecondOrder, np.vstack([self._loss(), factor * np.vstack(parts)]).T)
+        )
+
+    def subtract_negative_eigenvalue(self, factor: float) -> None:
+        shift = self._loss()
+        matrix = factor * self._M[:, :-1, :-1] + shift[:, None, None] * np.eye(self.size)
+        self.constraints += [(SecondOrder, shift[:, None]), (Semidefinite, flatten(matrix))]
+
+    def minimise_over_ball(self, squared_radius: float) -> None:
+        """By the S-lemma, on the ball scaled to radius one."""
+        shift, scale = self._loss(), np.append(np.full(self.size, math.sqrt(squared_radius)), 1.0)
+        matrix = self._M * np.outer(scale, scale) + shift[:, None, None] * np.eye(self.size + 1)
+        matrix[:, -1, -1] = self._loss()
+        self.constraints += [(SecondOrder, shift[:, None]), (Semidefinite, flatten(matrix))]
+
+    def _loss(self) -> Reals:
+        """A new variable, subtracted from the margin."""
+        variable: Reals = self._variables[self.num_variables]
         self.num_variables += 1
-        variable: Reals = self._variables[self.num_variables - 1]
+        self._excess -= variable
         return variable
-
-    def norm(self, *parts: Reals) -> Reals:
-        """A new variable that is at least the norm of these real vectors joined."""
-        bound = self.extra()
-        self.constraints.append((SecondOrder, np.column_stack([bound, *parts])))
-        return bound
-
-    def require_positive(self, value: Reals) -> None:
-        self.constraints.append((SecondOrder, value[:, None]))
-
-    def require_semidefinite(self, matrix: Complexes) -> None:
-        self.constraints.append((Semidefinite, flatten(matrix)))
 
 
 class Semidefinite:
