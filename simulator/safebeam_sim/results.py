@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -205,3 +206,13 @@ def new_directory(parent: Path, name: str) -> Path:
             directory = parent / f"{stem}-{attempt}"
         else:
             return directory
+
+
+@contextmanager
+def removed_if_empty(directory: Path) -> Iterator[Path]:
+    """Leave no trace of work that failed before it wrote anything."""
+    try:
+        yield directory
+    finally:
+        with suppress(OSError):
+            directory.rmdir()

@@ -11,7 +11,8 @@ from safebeam_sim.results import SOURCE, Run, collect, read_run
 from safebeam_sim.scenario import Scenario, with_overrides
 from safebeam_sim.scenario.model import BASELINE
 from safebeam_sim.station.base_station import BaseStation
-from safebeam_sim.station.clocks import Loop
+from safebeam_sim.station.clocks import run_slots
+from safebeam_sim.station.conversation import Conversation
 from safebeam_sim.station.peers import LocalCell
 from safebeam_sim.station.requests import cell_spec, hello
 
@@ -54,14 +55,14 @@ def run_in_process(scenario: Scenario, out: Path | None = None) -> Run:
     scenario = in_lockstep(fit_to_trace(scenario))
     link = Link(scenario)
     spec = cell_spec(link.spec)
-    cell = LocalCell(hello(scenario, spec))
+    cell = Conversation(LocalCell(hello(scenario, spec)))
     if out is not None:
         with logged_station(scenario, spec, link.take, out) as station:
-            Loop(station, cell).run()
+            run_slots(station, cell)
         return read_run(log_path(out, scenario))
     records: list[Record] = []
     station = BaseStation(
         scenario, spec, link.take, lambda kind, fields: records.append(Record(kind, dict(fields)))
     )
-    Loop(station, cell).run()
+    run_slots(station, cell)
     return collect(scenario, lambda: records)

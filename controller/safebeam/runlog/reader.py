@@ -38,7 +38,9 @@ def _all_records(path: Path) -> Generator[Record, None, None]:
                 return
             payload = file.read(length)
             if zlib.crc32(payload) != checksum:
-                _log.warning("%s is damaged at byte %d of %d; reading stops there", path, start, size)
+                _log.warning(
+                    "%s is damaged at byte %d of %d; reading stops there", path, start, size
+                )
                 return
             try:
                 yield decode(payload)

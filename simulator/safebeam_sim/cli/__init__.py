@@ -3,6 +3,7 @@
 import typer
 
 from safebeam.cli import errors
+from safebeam_sim.cli import export, replay, run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -10,6 +11,11 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 @app.callback()
 def _overview() -> None:
     """A simulated base station for the safebeam controller, and studies built on it."""
+
+
+app.command()(run.run)
+app.command()(replay.replay)
+app.command()(export.export)
 
 
 def main() -> None:

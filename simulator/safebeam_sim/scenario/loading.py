@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from safebeam.files.text import decode
+
 from safebeam_sim.scenario.model import Scenario
 from safebeam_sim.scenario.validation import make_scenario, with_overrides
 
@@ -40,6 +41,17 @@ def load_scenario(source: str | Path) -> Scenario:
     if scenario.trace.file is not None:
         implied["trace.file"] = str(path.parent / Path(scenario.trace.file).expanduser())
     return with_overrides(scenario, implied)
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """The key and the value in ``KEY=VALUE``. The value is TOML, or else plain text."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals:
+        raise ValueError(f"a setting looks like spec.sinr_db=10, not {setting!r}")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, text
 
 
 def _locate(path: Path) -> Path:

@@ -2,12 +2,13 @@
 
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from safebeam_protocol import Csi, Hello, OutageReport, Reply, State
+from safebeam_sim.station.conversation import Watch
 
 _STOP_S = 3.0
 
@@ -44,7 +45,7 @@ class Child(NamedTuple):
 
 
 @contextmanager
-def child_controller(method: str, watch: Callable[[], None] = lambda: None) -> Iterator[Child]:
+def child_controller(method: str, watch: Watch = lambda: None) -> Iterator[Child]:
     """`safebeam serve` on a free loopback port, once it has loaded or compiled `method`.
 
     It exits when its standard input closes, so it ends even if this process is killed. Its own

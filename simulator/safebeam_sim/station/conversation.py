@@ -1,0 +1,94 @@
+"""Waiting for a controller: its replies, its refusals and its absence."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+from safebeam_protocol import Beamformers, Csi, Error, OutageReport, Reply, State
+
+Watch = Callable[[], None]
+
+_log = logging.getLogger("safebeam")
+_NAP_S = 0.1  # the longest wait between two calls of `watch`
+
+
+class Peer(Protocol):
+    """The part of `safebeam_protocol.Client` that a run needs."""
+
+    state: State
+
+    def send_csi(self, csi: Csi) -> None: ...
+    def send_report(self, report: OutageReport) -> bool: ...
+    def wait(self, timeout_s: float) -> list[Reply]: ...
+
+
+class Conversation:
+    """A refused cell is a `ValueError`; a refused update is a warning, and gets no beams.
+
+    Args:
+        watch: Called before every wait, at points where it may raise to stop the run.
+        patience_s: How long `connect` and `ask` bear with an absent controller.
+        clock: In seconds.
+    """
+
+    def __init__(
+        self,
+        peer: Peer,
+        watch: Watch = lambda: None,
+        patience_s: float = math.inf,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self.peer, self.watch, self.clock = peer, watch, clock
+        self._patience_s = patience_s
+        self._warned: set[str] = set()
+
+    def connect(self) -> None:
+        """Wait until the controller has prepared for the cell."""
+        replies = self._replies()
+        while self.peer.state is not State.READY:
+            next(replies)
+
+    def ask(self, update: Csi) -> Beamformers | None:
+        """Send `update`, and wait for its answer, across a restart of the controller too."""
+        self.peer.send_csi(update)
+        answer = next(r for r in self._replies() if getattr(r, "slot", None) == update.slot)
+        return answer if isinstance(answer, Beamformers) else None
+
+    def listen(self) -> None:
+        """Keep the cell alive in a slot without an update."""
+        self._wait(self.clock())
+
+    def beams_until(self, end: float) -> Iterator[Beamformers]:
+        """Beams as they arrive, until the clock reads `end`; if it has, those that are here."""
+        while True:
+            for reply in self._wait(end):
+                if isinstance(reply, Beamformers):
+                    yield reply
+            if self.clock() >= end:
+                return
+
+    def _wait(self, end: float = math.inf) -> list[Reply]:
+        self.watch()
+        replies = self.peer.wait(min(end - self.clock(), _NAP_S))
+        for reply in replies:
+            if isinstance(reply, Error):
+                if self.peer.state is State.REFUSED:
+                    raise ValueError(f"the controller refused the cell: {reply.message}")
+                if reply.code not in self._warned:
+                    self._warned.add(reply.code)
+                    _log.warning("the controller answered %s: %s", reply.code, reply.message)
+        return replies
+
+    def _replies(self) -> Iterator[Reply]:
+        seen = self.clock()
+        while True:
+            yield from self._wait()
+            if self.peer.state is not State.ABSENT:
+                seen = self.clock()
+            elif self.clock() - seen > self._patience_s:
+                raise TimeoutError(
+                    f"no controller has answered for {self._patience_s:g} s: check that "
+                    "`safebeam serve` is running there, and that the keys match"
+                )
