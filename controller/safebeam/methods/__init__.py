@@ -1,33 +1,35 @@
-"""The table of methods. Adding one takes a module beside this and a line here."""
+"""The methods: one module each, and one line each in `METHODS`."""
 
 from safebeam.methods import bernstein, bounded, decomposition, exact, nominal, socp, sphere
 from safebeam.methods.base import Method
 
+__all__ = ["METHODS", "Method", "find_method"]
+
 METHODS = (
-    sphere.METHOD,
-    bernstein.METHOD,
-    decomposition.METHOD,
+    sphere.SPHERE,
+    bernstein.BERNSTEIN,
+    decomposition.DECOMPOSITION,
+    bounded.BOUNDED,
     decomposition.PUBLISHED,
-    decomposition.SOC,
-    bounded.METHOD,
     bounded.PUBLISHED,
+    decomposition.SOC,
     bounded.SOC,
-    exact.METHOD,
+    exact.EXACT,
     socp.GAUSSIAN,
     socp.BOUNDED,
-    nominal.METHOD,
+    nominal.NOMINAL,
 )
-_ALIASES = {"i": "sphere", "ii": "bernstein", "iii": "decomposition", "iv": "bounded"}
 
 
 def find_method(name: str, bounded: bool) -> Method:
-    """The method of this name or numeral, for bounded or Gaussian errors."""
-    key = str(name).lower()
-    named = [method for method in METHODS if method.name == _ALIASES.get(key, key)]
-    if not named:
-        names = ", ".join(dict.fromkeys(method.name for method in METHODS))
-        raise ValueError(f"method {name!r} is unknown; choose from {names}, or I to IV")
+    """The method called `name`, in any letter case, for bounded or for Gaussian errors."""
+    wanted = str(name).lower()
+    named = [m for m in METHODS if wanted in (m.name, *map(str.lower, m.aliases))]
+    fitting = [m for m in METHODS if (m.bounded if bounded else m.gaussian)]
     for method in named:
-        if method.errors in ("any", "bounded" if bounded else "gaussian"):
+        if method in fitting:
             return method
-    raise ValueError(f"method {name!r} needs a {'GaussianError' if bounded else 'BoundedError'}")
+    errors = "bounded" if bounded else "Gaussian"
+    fault = f"does not fit {errors} errors" if named else "is unknown"
+    choices = ", ".join(m.name for m in fitting)
+    raise ValueError(f"method {name!r} {fault}; for {errors} errors choose from {choices}")

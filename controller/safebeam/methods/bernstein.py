@@ -1,11 +1,6 @@
-"""Method II, the Bernstein-type inequality.
-
-``F = s + tr Q - √(2L) √(‖Q‖² + 2‖r‖²) - L λ⁺(Q)``, with ``L = -ln ρ``.
-"""
+"""Method II: ``F = s + tr Q - √(2L) √(‖Q‖² + 2‖r‖²) - L λ⁺(Q)``, with ``L = -ln ρ``."""
 
 import math
-
-import numpy as np
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.assessment import Assessment
@@ -20,64 +15,20 @@ from safebeam.derivatives import (
     write_mean,
     write_resolvent,
 )
-from safebeam.methods.base import Method
+from safebeam.methods.base import Constants, Method, Terms
 from safebeam.quadratic_form import moments
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:
-    depth = abs(math.log(outage))
-    return math.sqrt(2 * depth), depth
+    """``(√(2L), L)``."""
+    level = abs(math.log(outage))
+    return math.sqrt(2 * level), level
 
 
-def margins(beams: Assessment, constants: Reals) -> Reals:
-    return _margins(*beams.spectra, constants)
-
-
-@kernel
-def _margins(centre: Reals, values: Reals, weights: Reals, constants: Reals) -> Reals:
-    result = centre.copy()
-    for i in range(len(centre)):
-        mean, deviation, deepest = moments(values[i], weights[i])
-        result[i] += mean - constants[i, 0] * deviation - constants[i, 1] * deepest
-    return result
-
-
-def expand(
-    M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
-) -> tuple[float, float]:
-    """``-L λ⁺`` is rounded to ``max_y -L y + smoothing (log y + log det(Q + y I))``."""
-    n, on_Q, depth = len(M) - 1, constants[0], constants[1]
-    mean = write_mean(M, 1.0, terms[0])
-    deviation, rounded = subtract_norm(M, on_Q, math.sqrt(2) * on_Q, smoothing, terms, terms[5])
-    weights[0] = -1 / rounded
-    if depth == 0:
-        return mean - deviation, mean - rounded
-    values, squares, rows = spectrum(M)
-    for j in range(n):
-        squares[j], rows[j, n] = 0.0, 0j
-    shift, inverses = secular_root(values, squares, smoothing, depth)
-    write_resolvent(rows, inverses, smoothing, terms[3], terms[4])
-    terms[4, n, n] = 0.0
-    multiply(terms[3], PLAIN, terms[4], PLAIN, terms[6])
-    stiffness = smoothing / shift**2
-    for a in range(n):
-        stiffness += terms[6, a, a].real
-        for b in range(n):
-            terms[0, a, b] += terms[4, a, b]
-    weights[1] = -1 / stiffness
-    lowest = smoothing * log_barrier(shift, inverses) - depth * shift
-    return mean - deviation - depth * moments(values, squares)[2], mean - rounded + lowest
-
-
-def cones(user: Cones, constants: Reals) -> None:
-    r = math.sqrt(2) * constants[0] * user.r
-    deviation, lowest = user.norm(constants[0] * flatten(user.Q), r.real, r.imag), user.extra()
-    user.require_positive(lowest)
-    user.require_semidefinite(constants[1] * user.Q + lowest[:, None, None] * np.eye(user.size))
-    user.require_positive(user.s + user.trace - deviation - lowest - user.level)
-
-
-DERIVATIVES = Derivatives(expand, num_pairs=2, num_outers=lambda n: 2, trace=1.0, cones=cones)
+def constraints(margin: Terms, constants: Constants) -> None:
+    margin.add_trace()
+    margin.subtract_norm(constants[0], margin.Q, math.sqrt(2) * margin.r)
+    margin.subtract_negative_eigenvalue(constants[1])
 
 
 def margins(beams: Assessment, constants: Reals) -> Reals:
@@ -121,4 +72,4 @@ def expand(
 
 
 DERIVATIVES = Derivatives(expand, num_pairs=2, num_outers=lambda n: 2, trace=1.0)
-METHOD = Method("bernstein", "gaussian", constants, margins, DERIVATIVES)
+BERNSTEIN = Method("bernstein", constants, margins, constraints, DERIVATIVES, aliases=("II",))

@@ -3,29 +3,15 @@
 from safebeam.arrays import Complexes, Reals
 from safebeam.assessment import Assessment
 from safebeam.derivatives import Derivatives, write_mean
-from safebeam.methods.base import Method
+from safebeam.methods.base import Constants, Method, Terms
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:
     return ()
 
 
-def margins(beams: Assessment, constants: Reals) -> Reals:
-    return beams.terms.centre if beams.problem.bounded else beams.spectra.centre
-
-
-def expand(
-    M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
-) -> tuple[float, float]:
-    margin = write_mean(M, 0.0, terms[0])
-    return margin, margin
-
-
-def cones(user: Cones, constants: Reals) -> None:
-    user.require_positive(user.s - user.level)
-
-
-DERIVATIVES = Derivatives(expand, cones=cones)
+def constraints(margin: Terms, constants: Constants) -> None:
+    """The margin is s itself, so there is nothing to add."""
 
 
 def margins(beams: Assessment, constants: Reals) -> Reals:
@@ -40,4 +26,4 @@ def expand(
 
 
 DERIVATIVES = Derivatives(expand)
-METHOD = Method("nominal", "any", constants, margins, DERIVATIVES, safe=False)
+NOMINAL = Method("nominal", constants, margins, constraints, DERIVATIVES, bounded=True, safe=False)
