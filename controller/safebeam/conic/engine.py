@@ -10,7 +10,6 @@ import numpy as np
 
 from safebeam.conic.backend import SOLVERS, Backend
 from safebeam.conic.beam_program import BeamProgram
-from safebeam.conic.forms import FORMS
 from safebeam.conic.programs import PowerLoading, Relaxation
 from safebeam.conic.rounding import round_to_beams
 from safebeam.conic.scaled import Scaled, scale
@@ -50,7 +49,7 @@ def _shape(problem: Problem, method: Method) -> _Shape:
 
 
 def _refusal(shape: _Shape) -> str | None:
-    if shape.method.margins not in FORMS and shape.method.name != "socp":
+    if shape.method.constraints is None and shape.method.name != "socp":
         return f"method {shape.method.name!r} has no conic form; use the Newton engine"
     max_users, max_antennas = shape.limit
     if shape.num_users > max_users or shape.num_antennas > max_antennas:

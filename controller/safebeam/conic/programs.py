@@ -10,7 +10,6 @@ from scipy.sparse import csr_array
 from safebeam.arrays import Complexes, Reals
 from safebeam.conic import hermitian
 from safebeam.conic.backend import Backend, Outcome, zero_parameter
-from safebeam.conic.forms import FORMS
 from safebeam.conic.margin import ConicMargin, semidefinite
 from safebeam.conic.scaled import CAP_SHARE, Scaled
 from safebeam.methods.base import Method
@@ -82,7 +81,8 @@ class _Margins:
         self._noise = zero_parameter(num_users)
         self.users = [ConicMargin(num_antennas) for _ in range(num_users)]
         for margin, constants in zip(self.users, self._constants, strict=True):
-            FORMS[method.margins](margin, constants)
+            assert method.constraints is not None
+            method.constraints(margin, constants)
         self._targets = cp.hstack([margin.value for margin in self.users]) >= self._noise
         self._caps = loads <= CAP_SHARE
         self.constraints = [self._targets, self._caps]

@@ -49,11 +49,9 @@ def _variance_proxy(unit_variance: float) -> float:
 
 def coefficients(problem: Problem) -> Reals:
     """Each user's ``(a, b)``, as (2, users). A lone user spends all its outage on the signal."""
-    num_users, num_antennas = problem.H.shape
-    constants = bounded_constants if problem.bounded else gaussian_constants
-    outage = problem.outage * (2 if num_users == 1 else 1)
-    users = zip(outage, problem.unit_variance, strict=True)
-    return np.array([constants(limit, num_antennas, variance) for limit, variance in users]).T
+    if len(problem.H) == 1:
+        problem = problem._replace(outage=2 * problem.outage)
+    return (BOUNDED if problem.bounded else GAUSSIAN).constants_for(problem).T
 
 
 def _amplitudes(problem: Problem, W: Complexes) -> tuple[Reals, Reals, Reals, Reals]:
@@ -66,16 +64,13 @@ def _amplitudes(problem: Problem, W: Complexes) -> tuple[Reals, Reals, Reals, Re
     return gains.diagonal(), errors.diagonal(), leakage, leakage_error
 
 
-def tolerated_noise(problem: Problem, W: Complexes) -> Reals:
-    """The largest noise power at which `W` meets each user's constraint; it scales as ``W²``."""
-    a, b = coefficients(problem)
-    signal, signal_error, leakage, leakage_error = _amplitudes(problem, W)
-    least_signal = np.maximum(signal - a * signal_error, 0)
-    return least_signal**2 / problem.sinr - (leakage + b * leakage_error) ** 2
-
-
 def margins(beams: Assessment, constants: Reals) -> Reals:
-    return tolerated_noise(beams.problem, beams.W) / beams.problem.noise
+    """The largest noise that each user's constraint tolerates, over its actual noise."""
+    problem = beams.problem
+    a, b = coefficients(problem)
+    signal, signal_error, leakage, leakage_error = _amplitudes(problem, beams.W)
+    least_signal = np.maximum(signal - a * signal_error, 0)
+    return (least_signal**2 / problem.sinr - (leakage + b * leakage_error) ** 2) / problem.noise
 
 
 def outage_bound(problem: Problem, W: Complexes) -> Reals:
