@@ -24,8 +24,10 @@ class ClientKeys(NamedTuple):
     server: bytes
 
     @classmethod
-    def load(cls, secret: Path, server: Path) -> Self:
-        return cls(_only_key(secret, SECRET), _only_key(server, PUBLIC))
+    def load(cls, secret: Path, server: Path | None) -> Self:
+        """Without `server`, `secret` is the controller's own, which it always admits."""
+        key = _only_key(secret, SECRET)
+        return cls(key, zmq.curve_public(key) if server is None else _only_key(server, PUBLIC))
 
 
 class ServerKeys(NamedTuple):
@@ -44,10 +46,6 @@ class ServerKeys(NamedTuple):
                 raise ValueError(f"{path} holds no {PUBLIC} file")
             keys.update(key for file in files for key in _read(file, PUBLIC))
         return cls(_only_key(secret, SECRET), frozenset(keys))
-
-    def own_client(self) -> ClientKeys:
-        """Keys that the controller always admits: whoever holds its secret can check on it."""
-        return ClientKeys(self.secret, zmq.curve_public(self.secret))
 
 
 def create_keys(stem: Path) -> tuple[Path, Path]:

@@ -10,8 +10,6 @@ import zmq
 from safebeam_protocol import limits
 from safebeam_protocol.keys import ClientKeys, ServerKeys
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
-
 _log = logging.getLogger("safebeam.access")
 
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls that they go into.
@@ -60,7 +58,7 @@ class _Socket:
         self._get, self._receive = self._socket.get, self._socket.recv
 
     def readable(self) -> bool:
-        return bool(self._get(_EVENTS) & _POLLIN)  # type: ignore[operator]
+        return bool(self._get(_EVENTS) & _POLLIN)
 
     def wait(self, timeout_s: float) -> None:
         """Sleep until something may have changed. `readable` must have just said no.
@@ -94,8 +92,8 @@ class Dealer(_Socket):
         except zmq.ZMQError as error:
             self.close()
             raise ValueError(
-                f"cannot connect to {endpoint!r} ({zmq.strerror(error.errno)}); "
-                f"an endpoint looks like {DEFAULT_ENDPOINT}"
+                f"cannot connect to {endpoint!r} ({zmq.strerror(error.errno or 0)}); "
+                "an endpoint looks like tcp://127.0.0.1:5555"
             ) from None
 
     def send(self, frame: bytes) -> bool:
@@ -129,7 +127,7 @@ class Router(_Socket):
             self._socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
         except zmq.ZMQError as error:
             self.close()
-            raise OSError(error.errno, zmq.strerror(error.errno), endpoint) from None
+            raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None
         self.endpoint = self._socket.get_string(zmq.LAST_ENDPOINT)
 
     def send(self, route: bytes, frame: bytes) -> None:
@@ -141,7 +139,7 @@ class Router(_Socket):
         """Once `readable`: the route back, the sender's proven public key if any, and the frame."""
         route = self._receive(_NOW)
         part, whole = self._last_part()
-        key = "" if self._authenticator is None else str(part.get("User-Id"))  # type: ignore[arg-type]
+        key = "" if self._authenticator is None else str(part.get("User-Id"))
         return route, key, part.bytes if whole else b""
 
     def close(self) -> None:
@@ -165,7 +163,8 @@ class Router(_Socket):
 
 class _AllowList:
     def __init__(self, keys: ServerKeys) -> None:
-        self._allowed = keys.allowed | {keys.own_client().server}
+        # Whoever holds the controller's own secret may check on it.
+        self._allowed = keys.allowed | {zmq.curve_public(keys.secret)}
         self._last_refused = b""
 
     def callback(self, domain: str, key: bytes) -> bool:

@@ -2,7 +2,7 @@
 
 import typer
 
-from safebeam.cli import errors
+from safebeam.cli import errors, health, keys, serve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -10,6 +10,11 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 @app.callback()
 def _overview() -> None:
     """Least-power downlink beams that keep each user's outage probability under a limit."""
+
+
+app.command()(serve.serve)
+app.command()(health.health)
+app.command()(keys.keys)
 
 
 def main() -> None:

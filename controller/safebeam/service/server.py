@@ -1,0 +1,182 @@
+"""The threads that take turns at the socket.
+
+The thread that reads an update also solves it and sends the reply, so a lone cell pays for no
+hand-off. With more cells, or once a job has run for a while, another thread takes over the socket
+first. Each busy cell has a thread of its own, so the kernel shares the cores among them.
+"""
+
+import sys
+import threading
+import time
+from collections.abc import Callable
+
+from safebeam.service.garbage import Collector
+from safebeam.service.session import Job, Session
+from safebeam.service.switchboard import Switchboard
+from safebeam_protocol import Csi
+from safebeam_protocol.sockets import Router
+
+_TICK_S = 0.05
+_UNATTENDED_S = 0.02  # how long a lone cell's job may keep the socket waiting
+_MAX_BATCH = 64  # frames read before a job starts; the socket takes them from each peer in turn
+_STOP_S = 0.5  # how long jobs get to end
+# How long a thread that runs Python, such as a compile, may keep others from the interpreter.
+_SWITCH_S = 2e-4
+
+
+class Server:
+    """`run` changes settings of the whole process: garbage collection and thread switching."""
+
+    def __init__(self, router: Router, max_cells: int, expiry_s: float) -> None:
+        self.switchboard = Switchboard(router.send, max_cells, expiry_s)
+        self._router = router
+        self._max_threads = max_cells + 1
+        self._lock = threading.Lock()  # guards the socket, the switchboard and all below
+        self._needed = threading.Condition(self._lock)
+        self._threads = self._spare = self._running = self._stepping = 0
+        self._watched = False
+        self._read_s = time.perf_counter()  # when the socket was last read
+        self._collector: Collector | None = None
+        self._stopping = self._closed = False
+        self._failure: BaseException | None = None
+
+    def run(self, warm_up: Callable[[], object], announce: Callable[[], object]) -> bool:
+        """Answer until `stop`. Once `warm_up` has returned, become ready, and `announce` that.
+
+        Returns whether every job ended in time; one that did not is still running.
+        """
+        switch_s = sys.getswitchinterval()
+        sys.setswitchinterval(_SWITCH_S)
+        self._running += 1
+        self._start(lambda: self._become_ready(warm_up, announce))
+        try:
+            while not self._stopping:
+                with self._lock:
+                    self._keep_house(time.perf_counter())
+                time.sleep(_TICK_S)
+        finally:
+            ended = self._close()
+            sys.setswitchinterval(switch_s)
+        if self._failure is not None:
+            raise self._failure
+        return ended
+
+    def stop(self) -> None:
+        """Safe in a signal handler, and in any thread."""
+        self._stopping = True
+
+    def _become_ready(self, warm_up: Callable[[], object], announce: Callable[[], object]) -> None:
+        try:
+            warm_up()
+        finally:
+            with self._lock:
+                self._running -= 1
+        with self._lock:
+            if self._stopping:
+                return
+            self._collector = Collector()
+            self.switchboard.ready = True
+        announce()
+
+    def _keep_house(self, now_s: float) -> None:
+        if not self._watched and now_s - self._read_s > _UNATTENDED_S:
+            self._call_thread()
+        # Silence is judged as of the last read, so that a stalled controller expires nobody.
+        self.switchboard.expire(self._read_s)
+        self._collect()
+
+    def _collect(self) -> None:
+        if self._collector is not None:
+            self._collector.tend(self._stepping > 0, self.switchboard.counts.get("closed", 0))
+
+    def _call_thread(self) -> None:
+        if self._spare:
+            self._spare -= 1
+            self._needed.notify()
+        elif self._threads < self._max_threads:
+            self._threads += 1
+            self._start(self._work)
+
+    def _start(self, task: Callable[[], None]) -> None:
+        def guarded() -> None:
+            try:
+                task()
+            except BaseException as error:
+                self._failure = self._failure or error
+                self.stop()
+
+        threading.Thread(target=guarded, name="cells", daemon=True).start()
+
+    def _work(self) -> None:
+        """Holds the lock, except while it sleeps or runs a job."""
+        waiting = self.switchboard.waiting
+        with self._lock:
+            waited_s = self._unseen_wait_s()
+            while not self._stopping:
+                drained = self._read(waited_s)
+                waited_s = 0.0
+                if waiting:
+                    session = waiting.popleft()
+                    if waiting or (len(self.switchboard.sessions) > 1 and not self._watched):
+                        self._call_thread()
+                    waited_s = self._run(session, session.jobs.popleft())
+                elif self._watched:
+                    self._spare += 1
+                    self._needed.wait()
+                    waited_s = self._unseen_wait_s()
+                else:
+                    self._watch(_TICK_S if drained else 0.0)
+
+    def _read(self, waited_s: float) -> bool:
+        """Pass frames to the switchboard, and say whether none is left."""
+        router, receive = self._router, self.switchboard.receive
+        for _ in range(_MAX_BATCH):
+            self._read_s = time.perf_counter()
+            if not router.readable():
+                return True
+            receive(*router.receive(), self._read_s - waited_s)
+        return False
+
+    def _watch(self, timeout_s: float) -> None:
+        self._watched = True
+        self._lock.release()
+        try:
+            self._router.wait(timeout_s)
+        finally:
+            self._lock.acquire()
+            self._watched = False
+
+    def _run(self, session: Session, job: Job) -> float:
+        """Run `job` and reply. Returns how long any frames have waited unseen meanwhile."""
+        stepping = type(job.message) is Csi
+        self._running += 1
+        self._stepping += stepping
+        self._lock.release()
+        try:
+            reply = session.run(job, time.perf_counter())
+        finally:
+            self._lock.acquire()
+            self._running -= 1
+            self._stepping -= stepping
+        if self._closed:
+            return 0.0
+        unseen = not self._watched and self._router.readable()
+        self.switchboard.finish(session, job, reply)
+        self._collect()
+        return self._unseen_wait_s() if unseen else 0.0
+
+    def _unseen_wait_s(self) -> float:
+        """ZeroMQ does not say when a frame came, so take the middle of the time nobody looked."""
+        return 0.0 if self._watched else (time.perf_counter() - self._read_s) / 2
+
+    def _close(self) -> bool:
+        self._stopping = True
+        deadline = time.perf_counter() + _STOP_S
+        while (self._running or self._watched) and time.perf_counter() < deadline:
+            time.sleep(_TICK_S / 10)
+        with self._lock:
+            self._closed = True
+            self._needed.notify_all()
+            if self._collector is not None:
+                self._collector.close()
+            return not self._running

@@ -1,0 +1,232 @@
+"""Who gets what: frames go in, and jobs and replies come out. No socket, thread or clock is here.
+
+A cell belongs to the secret session number that opened it, together with the sender's CURVE key.
+Its name is only a label. So a restarted base station starts at once under its old name, while no
+peer can reach, take over or lock out a cell that is not its own.
+"""
+
+import hashlib
+import logging
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import Protocol
+
+from safebeam.service.session import Job, Session, refusal
+from safebeam_protocol import (
+    Beamformers,
+    Code,
+    Csi,
+    Error,
+    Goodbye,
+    Health,
+    Heartbeat,
+    Hello,
+    Message,
+    OutageReport,
+    ProtocolError,
+    Welcome,
+    encode,
+    limits,
+)
+from safebeam_protocol.codec import decode_with_session
+
+_log = logging.getLogger("safebeam.service")
+
+# A living client is never silent for this long.
+_ABANDONED_S = 3 * limits.HEARTBEAT_S
+_REMEMBERED_NAMES = 4096
+
+
+class Observer(Protocol):
+    """Sees each job that succeeded, after its reply has been sent."""
+
+    def observe(self, label: str, job: Job, reply: Welcome | Beamformers | None) -> None: ...
+
+
+class Switchboard:
+    """One thread at a time may use it.
+
+    Attributes:
+        waiting: The sessions with a job to start, in turn.
+        counts: Events since the start: refusals by their code, and what became of updates.
+        ready: What health checks are told.
+    """
+
+    def __init__(
+        self, send: Callable[[bytes, bytes], None], max_cells: int, expiry_s: float
+    ) -> None:
+        self._send, self._max_cells, self._expiry_s = send, max_cells, expiry_s
+        self.observers: list[Observer] = []
+        self._names: set[str] = set()
+        self._opened = 0
+        self.sessions: dict[tuple[str, int], Session] = {}
+        self.waiting: deque[Session] = deque()
+        self.counts: Counter[str] = Counter()
+        self.ready = False
+
+    def receive(self, route: bytes, key: str, frame: bytes, arrival_s: float) -> None:
+        try:
+            number, message = decode_with_session(frame)
+        except ProtocolError as error:
+            self._refuse(
+                route, error.session, Error(error.code, str(error), error.slot, error.revision)
+            )
+            return
+        session = self.sessions.get((key, number))
+        try:
+            if session is None:
+                session = self._meet(route, key, number, message, arrival_s)
+                if session is None:
+                    return
+            session.route, session.heard_s = route, arrival_s
+            if type(message) is Csi:
+                self._accept_update(session, message, arrival_s)
+            elif type(message) is OutageReport:
+                self._accept_report(session, message, arrival_s)
+            elif type(message) is Hello:
+                self._accept_hello(session, message, frame, arrival_s)
+            elif type(message) is Heartbeat:
+                self._reassure(session)
+            elif type(message) is Goodbye:
+                self._close(session, "said goodbye")
+        except ProtocolError as error:
+            self._refuse(route, number, refusal(message, error.code, str(error)))
+
+    def finish(
+        self, session: Session, job: Job, reply: Welcome | Beamformers | Error | None
+    ) -> None:
+        """Send the `reply` to a job taken from `waiting`, and let the session's next one start."""
+        message = job.message
+        if isinstance(reply, Error):
+            frame = self._refuse(session.route, session.number, reply)
+            if message is session.hello:
+                session.hello_reply = frame
+                if session.cell is None:
+                    self._close(session, "was refused")
+            elif reply.slot == session.slot:
+                session.slot -= 1  # a corrected update may use the slot again
+        else:
+            if reply is not None:
+                frame = encode(reply, session.number)
+                self._send(session.route, frame)
+                if message is session.hello:
+                    session.hello_reply = frame
+                elif type(reply) is Beamformers:
+                    self.counts["solved"] += 1
+                    if reply.slot == session.slot:
+                        session.slot_reply = frame
+            for observer in self.observers:
+                observer.observe(session.label, job, reply)
+        session.busy = bool(session.jobs)
+        if session.busy:
+            self.waiting.append(session)
+
+    def expire(self, now_s: float) -> None:
+        for session in list(self.sessions.values()):
+            if now_s - session.heard_s > self._expiry_s:
+                self._close(session, "expired")
+
+    def _meet(
+        self, route: bytes, key: str, number: int, message: Message, now_s: float
+    ) -> Session | None:
+        """Deal with a message outside any session, and return the session that it opens."""
+        if type(message) is Heartbeat and number == 0:
+            self._send(route, encode(Health(self.ready, len(self.sessions), self.counts)))
+        elif type(message) is Hello:
+            return self._open(key, number, message.cell, now_s)
+        elif isinstance(message, Csi | OutageReport | Heartbeat):
+            raise ProtocolError("this session has no cell: send a hello", Code.UNKNOWN_CELL)
+        elif not isinstance(message, Goodbye | Error):
+            raise ProtocolError("only a controller sends this type", Code.UNSUPPORTED)
+        return None
+
+    def _open(self, key: str, number: int, name: str, now_s: float) -> Session:
+        if number == 0:
+            raise ProtocolError("session must be a random number other than 0")
+        if len(self.sessions) >= self._max_cells:
+            for old in self.sessions.values():
+                if (old.key, old.name) == (key, name) and now_s - old.heard_s > _ABANDONED_S:
+                    self._close(old, "restarted")
+                    break
+            else:
+                raise ProtocolError(f"all {self._max_cells} cells are in use", Code.BUSY)
+        session = self.sessions[key, number] = Session(key, number, name, self._label(name))
+        self._count("opened", "a cell opened", cell=session.label)
+        return session
+
+    def _label(self, name: str) -> str:
+        """`name` the first time, and then with the number of the session."""
+        self._opened += 1
+        if name in self._names or "#" in name or len(self._names) >= _REMEMBERED_NAMES:
+            return f"{name}#{self._opened}"
+        self._names.add(name)
+        return name
+
+    def _close(self, session: Session, cause: str) -> None:
+        """Jobs that wait are dropped, and one that runs is left to end."""
+        if self.sessions.get((session.key, session.number)) is session:
+            del self.sessions[session.key, session.number]
+            session.jobs.clear()
+            if session in self.waiting:
+                self.waiting.remove(session)
+            self._count("closed", f"a cell {cause}", cell=session.label)
+
+    def _accept_hello(self, session: Session, hello: Hello, frame: bytes, now_s: float) -> None:
+        digest = hashlib.sha256(frame).digest()
+        if digest == session.hello_digest:
+            self._repeat(session, session.hello_reply)
+            return
+        if any(type(job.message) is Hello for job in session.jobs):
+            raise ProtocolError("an earlier hello still waits", Code.BUSY)
+        session.hello, session.hello_digest, session.hello_reply = hello, digest, None
+        self._enqueue(session, Job(hello, now_s))
+        self._reassure(session)
+
+    def _accept_update(self, session: Session, csi: Csi, now_s: float) -> None:
+        if csi.slot > session.slot:
+            if session.jobs and session.withdraw_update():
+                self.counts["superseded"] += 1
+            session.slot, session.slot_reply = csi.slot, None
+            self._enqueue(session, Job(csi, now_s))
+        elif csi.slot == session.slot:
+            self._repeat(session, session.slot_reply)
+        else:
+            raise ProtocolError(f"slot {csi.slot} is older than slot {session.slot}", Code.STALE)
+
+    def _accept_report(self, session: Session, report: OutageReport, now_s: float) -> None:
+        if report.slot in session.report_slots:
+            self.counts["repeated"] += 1
+        elif len(session.jobs) >= limits.MAX_QUEUED_MESSAGES:
+            raise ProtocolError(f"the report of slot {report.slot} found the queue full", Code.BUSY)
+        else:
+            session.report_slots.append(report.slot)
+            self._enqueue(session, Job(report, now_s))
+
+    def _enqueue(self, session: Session, job: Job) -> None:
+        session.jobs.append(job)
+        if not session.busy:
+            session.busy = True
+            self.waiting.append(session)
+
+    def _repeat(self, session: Session, reply: bytes | None) -> None:
+        self.counts["repeated"] += 1
+        if reply is None:
+            self._reassure(session)
+        else:
+            self._send(session.route, reply)
+
+    def _reassure(self, session: Session) -> None:
+        health = Health(session.hello_reply is not None, len(self.sessions))
+        self._send(session.route, encode(health, session.number))
+
+    def _refuse(self, route: bytes, number: int, error: Error) -> bytes:
+        frame = encode(error, number)
+        self._send(route, frame)
+        self._count(str(error.code), "refused a message", code=error.code, cause=error.message)
+        return frame
+
+    def _count(self, event: str, text: str, **fields: object) -> None:
+        """Count `event`, and log its first hundred times, then ever more rarely."""
+        count = self.counts[event] = self.counts[event] + 1
+        if count <= 100 or count.bit_count() == 1:
+            _log.info(text, extra=fields | {"count": count})
