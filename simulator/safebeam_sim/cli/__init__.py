@@ -3,7 +3,7 @@
 import typer
 
 from safebeam.cli import errors
-from safebeam_sim.cli import export, replay, run
+from safebeam_sim.cli import export, paper, profile, replay, report, run, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -16,6 +16,10 @@ def _overview() -> None:
 app.command()(run.run)
 app.command()(replay.replay)
 app.command()(export.export)
+app.command()(report.report)
+app.command()(sweep.sweep)
+app.command()(profile.profile)
+app.command()(paper.paper)
 
 
 def main() -> None:

@@ -1,0 +1,146 @@
+"""The paper's settings, and the designs that each one compares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam import BoundedError, GaussianError, Spec
+from safebeam.arrays import Complexes
+
+NOISE_POWER = 0.1
+
+_LABELS = {
+    "sphere": "I",
+    "bernstein": "II",
+    "decomposition": "III",
+    "decomposition-published": "III as published",
+    "bounded": "IV",
+    "bounded-published": "IV as published",
+    "nominal": "non-robust",
+    "socp": "SOCP",
+}
+
+
+class Design(NamedTuple):
+    method: str
+    bisection: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}+bisection" if self.bisection else self.method
+
+    @property
+    def label(self) -> str:
+        return _LABELS.get(self.method, self.method) + (" + bisection" if self.bisection else "")
+
+    @property
+    def convex(self) -> bool:
+        """Whether it is one convex problem, whose infeasibility can be proven."""
+        return not self.bisection and self.method != "exact"
+
+
+class Experiment(NamedTuple):
+    """Independent Rayleigh channels, each solved by every design at every SINR target.
+
+    Attributes:
+        pick_db: Powers are averaged over the draws that all designs can serve at this target.
+        engine: For all but `socp`. `newton` alone leaves a few draws undecided, where `auto`
+            would spend seconds on the relaxation.
+        sampled: Whether outage at `pick_db` is also measured, by drawing errors.
+    """
+
+    name: str
+    num_antennas: int
+    num_users: int
+    outage: float
+    error: GaussianError | BoundedError
+    targets_db: tuple[int, ...]
+    pick_db: int
+    designs: tuple[Design, ...]
+    engine: str
+    sampled: bool = False
+
+    def spec(self, design: Design, sinr_db: float) -> Spec:
+        """`exact` needs Gaussian errors, so it takes bounded ones as such, at their variance."""
+        error = self.error
+        if design.method == "exact" and isinstance(error, BoundedError):
+            error = GaussianError(2 * error.variance)
+        return Spec(sinr_db, self.outage, NOISE_POWER, error)
+
+
+def rayleigh(rng: np.random.Generator, *shape: int) -> Complexes:
+    return np.asarray((rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2))
+
+
+def channel(seed: int, draw: int, num_users: int, num_antennas: int) -> Complexes:
+    """The presumed channel of one draw, which all experiments of that size share."""
+    rng = np.random.default_rng([seed, draw, num_users, num_antennas])
+    return rayleigh(rng, num_users, num_antennas)
+
+
+def _correlated(variance: float) -> GaussianError:
+    antenna = np.arange(8)
+    return GaussianError(variance * 0.9 ** np.abs(antenna[:, None] - antenna))
+
+
+def _designs(*methods: str, bisection: bool = False) -> tuple[Design, ...]:
+    return tuple(Design(method, bisection) for method in methods)
+
+
+WHITE = GaussianError(0.002)
+_GAUSSIAN = _designs("sphere", "bernstein", "decomposition", "decomposition-published", "exact")
+_BASELINES = _designs("socp", "nominal")
+_BISECTED = ("sphere", "bernstein", "decomposition", "socp")
+
+EXAMPLE_1 = Experiment(
+    name="example1",
+    num_antennas=3,
+    num_users=3,
+    outage=0.1,
+    error=WHITE,
+    targets_db=tuple(range(1, 20, 2)),
+    pick_db=11,
+    designs=_GAUSSIAN + _BASELINES,
+    engine="auto",
+    sampled=True,
+)
+EXAMPLE_1_STRICT = EXAMPLE_1._replace(
+    name="example1-strict", outage=0.01, targets_db=(3, 7, 11, 15), designs=_GAUSSIAN
+)
+EXAMPLE_2A = Experiment(
+    name="example2a",
+    num_antennas=8,
+    num_users=8,
+    outage=0.01,
+    error=_correlated(0.002),
+    targets_db=(1, 4, 7, 10, 13, 16),
+    pick_db=7,
+    designs=_GAUSSIAN + _designs("nominal"),
+    engine="newton",
+)
+EXAMPLE_2B = EXAMPLE_2A._replace(
+    name="example2b",
+    num_users=6,
+    error=_correlated(0.01),
+    targets_db=(1, 5, 9, 13, 15, 17),
+    pick_db=13,
+)
+EXAMPLE_3 = Experiment(
+    name="example3",
+    num_antennas=5,
+    num_users=5,
+    outage=0.1,
+    error=WHITE,
+    targets_db=(1, 5, 9, 13),
+    pick_db=9,
+    designs=_designs(*_BISECTED, "exact") + _designs(*_BISECTED, bisection=True),
+    engine="newton",
+)
+EXAMPLE_4 = EXAMPLE_1._replace(
+    name="example4",
+    error=BoundedError(0.02),
+    targets_db=tuple(range(1, 16, 2)),
+    pick_db=7,
+    designs=_designs("bounded", "bounded-published", "exact") + _BASELINES,
+)
+EXPERIMENTS = (EXAMPLE_1, EXAMPLE_1_STRICT, EXAMPLE_2A, EXAMPLE_2B, EXAMPLE_3, EXAMPLE_4)

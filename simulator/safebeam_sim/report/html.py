@@ -1,0 +1,57 @@
+"""Save a `Page` as one self-contained HTML file, with its figures beside it for papers."""
+
+import base64
+import math
+from pathlib import Path
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from safebeam_sim.report.charts import STYLE
+from safebeam_sim.report.page import Chart, Page
+
+_LEGEND_CHARACTERS = 78  # that fit across a figure, counting a key's line as _KEY_CHARACTERS
+_KEY_CHARACTERS = 7
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__, "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def save_page(page: Page, directory: Path) -> Path:
+    """Write `directory`/report.html, and each figure as SVG and PDF in `directory`/figures."""
+    figures = directory / "figures"
+    figures.mkdir(exist_ok=True)
+    with matplotlib.rc_context(STYLE):
+        images = {
+            chart.name: base64.b64encode(_save_chart(chart, figures)).decode()
+            for section in page.sections
+            for chart in section.charts
+        }
+    path = directory / "report.html"
+    html = _TEMPLATES.get_template("page.html").render(page=page, images=images)
+    path.write_text(html, encoding="utf-8", errors="replace")
+    return path
+
+
+def _save_chart(chart: Chart, folder: Path) -> bytes:
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot()
+    chart.draw(axes)
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        fit = max(1, _LEGEND_CHARACTERS // (max(map(len, labels)) + _KEY_CHARACTERS))
+        num_rows = math.ceil(len(labels) / fit)
+        figure.legend(
+            handles, labels, loc="outside upper center", ncols=math.ceil(len(labels) / num_rows)
+        )
+    svg = folder / f"{chart.name}.svg"
+    figure.savefig(svg, metadata={"Date": None})
+    figure.set_layout_engine(None)  # keep the layout just found: finding it is half the cost
+    figure.savefig(svg.with_suffix(".pdf"), metadata={"CreationDate": None})
+    return svg.read_bytes()
