@@ -201,7 +201,7 @@ def summed_roots(root: Complexes, spread: Reals, added: Reals, shapes: Complexes
     for i in range(num_users):
         for a in range(n):
             for b in range(a + 1):
-                stated = inner(root[i, b], root[i, a]) if root.size else complex(a == b)
+                stated = inner(root[i, b], root[i, a]) if root.size else (a == b) + 0j
                 roots[i, a, b] = spread[i] ** 2 * stated + added[i] * shapes[i, a, b]
             roots[i, a, a] = roots[i, a, a] * (1 + 1e-9) + 1e-300
         cholesky(roots[i])
