@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from safebeam.arrays import Reals, matrix
+from safebeam.bisection import bisect
 from safebeam.problem import pose
 from safebeam.solution import Solution
 from safebeam.solver import Solver
@@ -10,7 +11,14 @@ from safebeam.spec import Spec
 from safebeam.verify import outage
 
 
-def solve(H: ArrayLike, spec: Spec, method: str = "bernstein", engine: str = "auto") -> Solution:
+def solve(
+    H: ArrayLike,
+    spec: Spec,
+    method: str = "bernstein",
+    engine: str = "auto",
+    *,
+    bisection: bool = False,
+) -> Solution:
     """The least-power beams that meet `spec` by `method`, verified.
 
     Args:
@@ -18,12 +26,14 @@ def solve(H: ArrayLike, spec: Spec, method: str = "bernstein", engine: str = "au
         method: One of those in docs/methods.md.
         engine: "newton", "conic" (cached CVXPY problems), or "auto": Newton, and then conic if
             that proved nothing.
+        bisection: Loosen the design for as long as the outage validates; see docs/methods.md.
 
     Raises:
         ValueError: For bad input. An infeasible channel is a result, not an error.
     """
     problem = pose(H, spec)
-    return Solver(method, engine, problem.bounded).solve(problem)
+    solver = Solver(method, engine, problem.bounded)
+    return bisect(solver, problem) if bisection else solver.solve(problem)
 
 
 def outage_probability(H: ArrayLike, W: ArrayLike, spec: Spec) -> Reals:

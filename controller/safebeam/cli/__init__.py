@@ -2,7 +2,7 @@
 
 import typer
 
-from safebeam.cli import errors, health, keys, serve
+from safebeam.cli import errors, health, keys, serve, solve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -12,6 +12,7 @@ def _overview() -> None:
     """Least-power downlink beams that keep each user's outage probability under a limit."""
 
 
+app.command()(solve.solve)
 app.command()(serve.serve)
 app.command()(health.health)
 app.command()(keys.keys)

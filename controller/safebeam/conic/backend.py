@@ -71,7 +71,13 @@ class Backend:
         if self.solver == "SCS":
             limit_s = 0.0 if math.isinf(remaining_s) else remaining_s
             return {"eps_abs": 1e-6, "eps_rel": 1e-6, "time_limit_secs": limit_s}
-        return {"time_limit": remaining_s, "max_threads": 1, "chordal_decomposition_enable": False}
+        return {
+            "time_limit": remaining_s,
+            "max_threads": 1,
+            "chordal_decomposition_enable": False,
+            # At the default of 1e-8, the dense equalities of correlated errors break the factors.
+            "static_regularization_constant": 1e-7,
+        }
 
 
 def zero_parameter(*shape: int) -> cp.Parameter:

@@ -1,0 +1,85 @@
+"""From the text of a CSV file to a header and rows of cells, and from a cell to a number."""
+
+import csv
+import io
+import re
+from itertools import zip_longest
+from typing import NamedTuple
+
+_SPACED_SIGN = re.compile(r"\s*([+-])\s+|\s+([+-])(?=[^\s+-]*[ijIJ])")
+_UNIT_FIRST = re.compile(r"(^|[+-])j\*?(\d[\d.]*(?:e[+-]?\d+)?)$")
+_LOOKS_NUMERIC = re.compile(r"[(+-]*[.,]?\d[^\s_:/]*$")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def number(cell: str) -> complex | None:
+    """The value of a cell such as ``1.5``, ``1,5``, ``1 + 2i``, ``(1+2j)`` or ``1+j2``."""
+    text = _SPACED_SIGN.sub(r"\1\2", cell).lower().replace(",", ".").replace("+-", "-")
+    text = re.sub(r"\s*\*?(im|i|j)(?!nf)", "j", text)
+    try:
+        return complex(_UNIT_FIRST.sub(r"\1\2j", text)) if text != "j" else None
+    except ValueError:
+        return None
+
+
+def split(text: str) -> tuple[list[str] | None, list[Row]]:
+    """The header, if any, and the data. Titles, comments and empty rows and columns are dropped."""
+    rows = _rows(text.replace("\N{MINUS SIGN}", "-").replace("\xa0", " ").rstrip("\x1a"))
+    start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
+    if start is None:
+        raise ValueError("the file holds no rows of numbers")
+    data = rows[start:]
+    if _is_numbered_header(data):
+        start, data = start + 1, data[1:]
+    columns = zip_longest(*(row.cells for row in data), fillvalue="")
+    used = [j for j, column in enumerate(columns) if any(column)]
+    _check_decimal_marks(data)
+
+    def pick(row: Row) -> list[str]:
+        return [row.cells[j] if j < len(row.cells) else "" for j in used]
+
+    header = next((pick(row) for row in rows[:start] if all(pick(row)[1:])), None)
+    return header, [Row(row.line, pick(row)) for row in data if not row.cells[0].startswith("#")]
+
+
+def _rows(text: str) -> list[Row]:
+    lines = [line for line in text.split("\n") if re.search(r"\d", line) and line[0] != "#"]
+    sample = re.sub(r'"[^"]*"', "", lines[-1]).strip() if lines else ""
+    delimiter = next((mark for mark in ";\t|," if mark in sample), None)
+    if delimiter is None:
+        text = re.sub(r" +([+-]) +", r"\1", text)
+        text = re.sub(r"(?m)^[# ]*(?=[A-Za-z])|^ +", "", text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter or " ", skipinitialspace=True)
+    rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    return [row for row in rows if any(row.cells)]
+
+
+def _is_data(row: Row) -> bool:
+    """A mistyped number counts too, so that its row is refused and not skipped as a title."""
+    numeric = (number(cell) is not None or _LOOKS_NUMERIC.match(cell) for cell in row.cells)
+    return not row.cells[0].startswith("#") and any(numeric)
+
+
+def _is_numbered_header(rows: list[Row]) -> bool:
+    """Whether the first row is ``,0,1,2``, as a data frame writes above its index and columns."""
+    first, *names = rows[0].cells
+    numbered = names == [str(j) for j in range(len(names))]
+    return not first and numbered and len(rows) > 1 and bool(rows[1].cells[0])
+
+
+def _check_decimal_marks(rows: list[Row]) -> None:
+    numbers = [(row.line, cell) for row in rows for cell in row.cells]
+    marked = [
+        next((pair for pair in numbers if mark in pair[1] and _LOOKS_NUMERIC.match(pair[1])), None)
+        for mark in ".,"
+    ]
+    if marked[0] and marked[1]:
+        (point_line, point), (comma_line, comma) = marked[0], marked[1]
+        raise ValueError(
+            f"line {point_line} has {point!r} and line {comma_line} has {comma!r}; "
+            "use one decimal mark, and no thousands separators"
+        )
