@@ -34,7 +34,8 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
     scenario, out = subject.scenario, _console()
     out.print(
         f"\n{scenario.name}: {scenario.antennas} antennas, {scenario.users} users, "
-        f"{subject.slots} slots of {scenario.period_ms:g} ms, {scenario.clock}, seed {scenario.seed}",
+        f"{subject.slots} slots of {scenario.period_ms:g} ms, "
+        f"{scenario.clock}, seed {scenario.seed}",
         style="bold",
     )
     if scenario.description:

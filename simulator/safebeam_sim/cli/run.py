@@ -18,7 +18,7 @@ def run(
     scenario: Annotated[
         str | None,
         Argument(
-            help="A TOML file, or pedestrian, vehicular, limited-feedback, overload or tight-budget."
+            help="A TOML file; pedestrian, vehicular, limited-feedback, overload or tight-budget."
         ),
     ] = None,
     antennas: Annotated[int | None, Option(show_default="8")] = None,

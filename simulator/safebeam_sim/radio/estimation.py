@@ -143,7 +143,7 @@ class Quantiser:
         return BoundedError(reach * deviation, (self._step * deviation) ** 2 / 12)
 
     def _centroid(self, low: Reals) -> Reals:
-        """The mean of a standard normal value in ``[low, low + step]``, stable far into the tail."""
+        """The mean of a standard normal value in ``[low, low + step]``, even far in the tail."""
         high = low + self._step
         fall = np.exp((low**2 - high**2) / 2)
         mass = erfcx(low / np.sqrt(2)) - fall * erfcx(high / np.sqrt(2))

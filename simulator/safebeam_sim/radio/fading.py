@@ -11,7 +11,7 @@ from safebeam_sim.radio.gaussian import circular
 
 
 class GaussMarkov:
-    """``h[t] = a h[t-1] + √(1-a²) w[t]``, with Jakes's one-slot correlation ``a = J₀(2π doppler)``."""
+    """``h[t] = a h[t-1] + √(1-a²) w[t]``, with one-slot correlation ``a = J₀(2π doppler)``."""
 
     def __init__(self, doppler: float, shape: tuple[int, ...], rng: np.random.Generator) -> None:
         self._correlation = float(j0(2 * np.pi * doppler))

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from safebeam.files import read_channels
 
 from safebeam.arrays import Complexes, Flags
+from safebeam.files import read_channels
 from safebeam.spec import Spec
 from safebeam_sim.radio.channels import Measured, Simulated, Source
 from safebeam_sim.radio.estimation import make_estimator

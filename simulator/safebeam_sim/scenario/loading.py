@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from safebeam.files.text import decode
-
 from safebeam_sim.scenario.model import Scenario
 from safebeam_sim.scenario.validation import make_scenario, with_overrides
 

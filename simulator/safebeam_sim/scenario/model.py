@@ -3,9 +3,19 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
 
 from safebeam.methods import find_method
+from safebeam_protocol import limits
 
 VERSION = 1
 BASELINE = "nominal"
@@ -35,6 +45,16 @@ Positives = Annotated[tuple[Positive, ...], *_OneOrMore]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _truth_is_not_a_number(cls, value: Any, info: ValidationInfo) -> Any:
+        if (
+            isinstance(value, bool)
+            and cls.model_fields[str(info.field_name)].annotation is not bool
+        ):
+            raise PydanticCustomError("not_a_switch", "should be a number or a name")
+        return value
 
 
 class Targets(Section):
@@ -114,8 +134,8 @@ class Scenario(Section):
     version: int = VERSION
     name: str = "default"
     description: str = ""
-    antennas: Annotated[int, Field(ge=1, le=256)] = 8
-    users: Annotated[int, Field(ge=1, le=64)] = 4
+    antennas: Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)] = 8
+    users: Annotated[int, Field(ge=1, le=limits.MAX_USERS)] = 4
     slots: Annotated[int, Field(ge=1)] = _DEFAULT_SLOTS
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     clock: Annotated[Literal["lockstep", "realtime"], _Folded] = "lockstep"
@@ -182,5 +202,10 @@ class Scenario(Section):
             raise ValueError(f"csi.error_correlation does not apply to {self.csi.model} errors")
         if self.trace.file is not None and self.channel != Channel():
             raise ValueError("trace.file replaces the simulated channel: remove the [channel] keys")
-        _ = self.method
+        try:
+            _ = self.method
+        except ValueError as error:
+            raise ValueError(f"controller.{error} (csi.model is {self.csi.model})") from None
+        if self.users * self.antennas > limits.MAX_COEFFICIENTS:
+            raise ValueError(f"users times antennas must be at most {limits.MAX_COEFFICIENTS}")
         return self

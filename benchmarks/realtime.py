@@ -1,0 +1,132 @@
+"""The real-time closed loop over ZeroMQ, beside a bare echo on the same schedule.
+
+The echo answers frames of the same size from another process and computes nothing, so its late
+share is what the machine alone costs. Rounds of the two alternate.
+"""
+
+import argparse
+import multiprocessing
+import struct
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+from safebeam_protocol import Csi, encode
+from safebeam_protocol.sockets import Dealer
+from safebeam_sim.results import Run, read_run
+from safebeam_sim.scenario import Scenario, make_scenario, with_overrides
+from safebeam_sim.session import Remote, run_designs
+from safebeam_sim.station.peers import child_controller
+
+CASES = ((4, 1.0), (8, 5.0))  # antennas and users, and the period in ms
+GOAL = 0.01
+_SLOT = struct.Struct("<q")
+
+
+def case(size: int, period_ms: float, seconds: float) -> Scenario:
+    """The default targets and errors, with a slot-to-slot correlation of 0.999."""
+    return make_scenario(
+        {
+            "antennas": size,
+            "users": size,
+            "clock": "realtime",
+            "period_ms": period_ms,
+            "slots": round(seconds * 1e3 / period_ms),
+            "channel": {"doppler_hz": 10 / period_ms},
+        }
+    )
+
+
+def closed_loop(scenario: Scenario, endpoint: str) -> Run:
+    with tempfile.TemporaryDirectory() as directory:
+        run_designs([scenario], Path(directory), Remote(endpoint), lambda: None)
+        return read_run(directory)
+
+
+def _echo(parent: Connection) -> None:
+    socket = zmq.Context().socket(zmq.ROUTER)
+    socket.bind("tcp://127.0.0.1:*")
+    parent.send(socket.get_string(zmq.LAST_ENDPOINT))
+    while True:
+        socket.send_multipart(socket.recv_multipart())
+
+
+@contextmanager
+def echo_socket() -> Iterator[Dealer]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_echo, args=(theirs,), daemon=True)
+    process.start()
+    socket = Dealer(ours.recv())
+    try:
+        while not socket.send(_SLOT.pack(-1)):
+            time.sleep(0.01)
+        yield socket
+    finally:
+        socket.close()
+        process.terminate()
+
+
+def late_echoes(scenario: Scenario, socket: Dealer) -> int:
+    """How many frames, each sent as its slot begins, are not back when it ends."""
+    padding = encode(Csi(0, np.zeros((scenario.users, scenario.antennas), np.complex128)))
+    on_time, start = 0, time.perf_counter()
+    for slot in range(scenario.slots):
+        end, frame = start + (slot + 1) * scenario.period_ms / 1e3, _SLOT.pack(slot) + padding
+        if time.perf_counter() < end:
+            socket.send(frame)
+        while (left := end - time.perf_counter()) > 0:
+            if socket.readable():
+                on_time += socket.receive() == frame and time.perf_counter() <= end
+            else:
+                socket.wait(left)
+    return scenario.slots - on_time
+
+
+def row(runs: list[Run], echo_late: int) -> str:
+    scenario = runs[0].scenario
+    missed, rung, latency_ms, served, broken = (
+        np.concatenate([getattr(run, name) for run in runs])
+        for name in ("missed", "rung", "latency_ms", "served", "broken")
+    )
+    rungs = Counter(name for name in rung if name)
+    cells = (
+        f"{scenario.antennas}×{scenario.users} every {scenario.period_ms:g} ms",
+        f"at most {GOAL:.0%}",
+        f"{missed.mean():.2%} of {missed.size}",
+        f"{echo_late / missed.size:.2%}",
+        " / ".join(f"{value:.2f}" for value in np.nanpercentile(latency_ms, (50, 99))),
+        f"{served.mean():.1%}",
+        f"{broken.sum() / max(served.sum(), 1):.2%}",
+        ", ".join(f"{name} {count / rungs.total():.1%}" for name, count in rungs.most_common()),
+    )
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    rounds, seconds = (1, 2.0) if parser.parse_args().quick else (3, 8.0)
+    print(
+        "| Loop | Goal | Updates late | Bare echo late | Latency p50 / p99, ms | Served "
+        "| Promised outage | Rungs |\n|---|---|---|---|---|---|---|---|"
+    )
+    with child_controller("bernstein") as child, echo_socket() as socket:
+        for size, period_ms in CASES:
+            scenario = case(size, period_ms, seconds)
+            runs, echo_late = [], 0
+            for seed in range(rounds):
+                runs.append(closed_loop(with_overrides(scenario, {"seed": seed}), child.endpoint))
+                echo_late += late_echoes(scenario, socket)
+            print(row(runs, echo_late), flush=True)
+
+
+if __name__ == "__main__":
+    main()
