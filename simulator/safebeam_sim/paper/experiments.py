@@ -113,7 +113,7 @@ EXAMPLE_2A = Experiment(
     num_users=8,
     outage=0.01,
     error=_correlated(0.002),
-    targets_db=(1, 4, 7, 10, 13, 16),
+    targets_db=(1, 4, 7, 9, 11, 13),
     pick_db=7,
     designs=_GAUSSIAN + _designs("nominal"),
     engine="newton",
@@ -122,7 +122,7 @@ EXAMPLE_2B = EXAMPLE_2A._replace(
     name="example2b",
     num_users=6,
     error=_correlated(0.01),
-    targets_db=(1, 5, 9, 13, 15, 17),
+    targets_db=(5, 9, 11, 13, 15, 17),
     pick_db=13,
 )
 EXAMPLE_3 = Experiment(

@@ -24,17 +24,17 @@ def common_draws(study: Study, experiment: Experiment) -> Flags:
     return np.asarray(np.isfinite(powers).all(axis=0))
 
 
-def mean_power_db(study: Study, experiment: Experiment, design: Design) -> Reals:
-    """By target, the mean in dB over `common_draws`; NaN where any of them has no beams.
+def median_power_db(study: Study, experiment: Experiment, design: Design) -> Reals:
+    """By target, over `common_draws`, of which one without beams counts as infinite power.
 
-    A linear mean would be that of the one draw nearest to infeasibility, and a mean over the
-    surviving draws would flatter the design that loses the hard ones.
+    A mean would be that of the one draw nearest to infeasibility, and leaving out the lost draws
+    would flatter the design that loses the hard ones.
     """
     power = study.trials(experiment, design)["power"][common_draws(study, experiment)]
     if not len(power):
         return np.full(len(experiment.targets_db), np.nan)
-    mean = (10 * np.log10(power.astype(np.float64))).mean(axis=0)
-    return np.where(np.isfinite(mean), mean, np.nan)
+    median = np.median(power.astype(np.float64), axis=0)
+    return np.where(np.isfinite(median), 10 * np.log10(median), np.nan)
 
 
 def draw_feasibility(study: Study, experiment: Experiment, axes: Axes) -> None:
@@ -46,10 +46,11 @@ def draw_feasibility(study: Study, experiment: Experiment, axes: Axes) -> None:
 
 def draw_power(study: Study, experiment: Experiment, axes: Axes) -> None:
     for design in experiment.designs:
-        axes.plot(experiment.targets_db, mean_power_db(study, experiment, design), **_look(design))
-    axes.set(xlabel="SINR target (dB)", ylabel="Mean transmit power (dB)")
+        axes.plot(
+            experiment.targets_db, median_power_db(study, experiment, design), **_look(design)
+        )
+    axes.set(xlabel="SINR target (dB)", ylabel="Median transmit power (dB)")
     axes.set_xticks(experiment.targets_db)
-    axes.autoscale(axis="x")
 
 
 def draw_satisfaction(study: Study, experiment: Experiment, axes: Axes) -> None:

@@ -148,14 +148,14 @@ def _design_table(study: Study, experiment: Experiment) -> Table:
         row = [
             design.label,
             str(served.sum()),
-            number(figures.mean_power_db(study, experiment, design)[pick]),
+            number(figures.median_power_db(study, experiment, design)[pick]),
             str(study.trials(experiment, design)["undecided"].sum()) if design.convex else "–",
         ]
         if experiment.sampled:
             outage = trials["outage"][served] if served.any() else np.array([np.nan])
             row += [number(float(np.median(outage))), number(float(outage.max()))]
         rows.append(row)
-    header = ["Design", "Draws served", "Mean power (dB)", "Undecided, all targets"]
+    header = ["Design", "Draws served", "Median power (dB)", "Undecided, all targets"]
     return Table(
         f"{experiment.num_antennas} antennas and {experiment.num_users} users at "
         f"{experiment.pick_db} dB. Power is over the draws that every design serves.",
@@ -174,9 +174,9 @@ def _charts(study: Study, experiment: Experiment) -> list[Chart]:
         ),
         Chart(
             f"{experiment.name}-power",
-            f"Mean of the power in dB over the {figures.common_draws(study, experiment).sum()} "
+            f"Median power over the {figures.common_draws(study, experiment).sum()} "
             f"draws that every design serves at {experiment.pick_db} dB. A line ends where its "
-            "design loses one of them.",
+            "design loses half of them.",
             partial(figures.draw_power, study, experiment),
         ),
     ]
@@ -204,7 +204,8 @@ def _sections(study: Study, counts: list[Count]) -> list[Section]:
         Section(
             "Example 1: white errors",
             "Error variance 0.002 and outage 0.1. III is the corrected method: as published, it is "
-            "not always safe. SOCP is safebeam's own derivation of the paper's baseline.",
+            "not always safe. SOCP is safebeam's own derivation, and is much less "
+            "conservative than the paper's baseline.",
             [*_charts(study, one), timing],
             [_design_table(study, one), _rank_table(counts, one, strict)],
         ),

@@ -95,7 +95,7 @@ def _time(times_ms: Reals, rank: float) -> str:
 
 
 def _case_table(measured: Measured, period_ms: float) -> Table:
-    rows = []
+    rows: list[list[str | Marked]] = []
     for case, samples in measured.items():
         replies = samples[answered(samples)]
         rungs = Counter(replies["rung"].tolist()).most_common(2)

@@ -7,18 +7,18 @@ from collections.abc import Sequence
 
 from safebeam.methods import METHODS, find_method
 from safebeam.solver import Solver
-from safebeam_protocol import Client, Csi, Error, State
+from safebeam_protocol import Client, Csi
 from safebeam_sim.profile.load import offer
 from safebeam_sim.profile.samples import Case, Profile, Samples, Settings
 from safebeam_sim.radio import Link
 from safebeam_sim.report.terminal import with_progress
 from safebeam_sim.scenario import Scenario, make_scenario
-from safebeam_sim.station.clocks import without_collection
+from safebeam_sim.station.clocks import short_collections
+from safebeam_sim.station.conversation import Conversation
 from safebeam_sim.station.peers import Child, child_controller
 from safebeam_sim.station.requests import cell_spec, hello
 
 _SLOT_CORRELATION = 0.999
-_NAP_S = 0.2
 
 
 def make_cases(methods: Sequence[str], engines: Sequence[str], sizes: Sequence[str]) -> list[Case]:
@@ -88,12 +88,10 @@ def _measure(child: Child, case: Case, scenario: Scenario) -> Samples:
         for slot, H in enumerate(link.take(scenario.slots).csi)
     ]
     with Client(child.endpoint, hello(scenario, cell_spec(link.spec))) as client:
-        while client.state is not State.READY:
-            child.check()
-            for reply in client.wait(_NAP_S):
-                if isinstance(reply, Error) and client.state is State.REFUSED:
-                    raise ValueError(
-                        f"the controller refused {case.configuration}: {reply.message}"
-                    )
-        with without_collection():
-            return offer(client, updates, period_ms, child.check)
+        controller = Conversation(client, child.check)
+        try:
+            controller.connect()
+        except ValueError as error:
+            raise ValueError(f"{case.configuration}: {error}") from None
+        with short_collections():
+            return offer(controller, updates, period_ms)

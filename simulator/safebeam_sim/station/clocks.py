@@ -15,7 +15,7 @@ def run_slots(station: BaseStation, controller: Conversation) -> None:
         if station.scenario.clock == "lockstep":
             _lockstep(station, controller)
         else:
-            with _short_collections():
+            with short_collections():
                 _realtime(station, controller)
     finally:
         station.finish()
@@ -59,7 +59,7 @@ def _tidy(station: BaseStation, controller: Conversation) -> None:
 
 
 @contextmanager
-def _short_collections() -> Iterator[None]:
+def short_collections() -> Iterator[None]:
     """Exempt what exists from garbage collection, since one pass over it outlasts many slots."""
     gc.freeze()
     try:
