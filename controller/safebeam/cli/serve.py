@@ -72,6 +72,7 @@ def serve(
         raise ValueError("--key and --allow go together; `safebeam keys` makes their files")
     keys = None if key is None else ServerKeys.load(key, allow or [])
     load_kernels = _warm_up(warm_up)
+    metrics_address = None if metrics is None else _metrics_address(metrics, insecure)
     if cpus is not None:
         process.pin(cpus)
     as_json = log_format is LogFormat.JSON or (
@@ -82,8 +83,8 @@ def serve(
         router = Router(bind, keys, insecure)
         stack.callback(router.close)
         server = Server(router, max_cells, expiry_s)
-        if metrics is not None:
-            _serve_metrics(metrics, insecure, server.switchboard)
+        if metrics_address is not None:
+            _serve_metrics(*metrics_address, server.switchboard)
         if record is not None:
             recorder = Recorder(record)
             stack.callback(recorder.close)
@@ -119,7 +120,7 @@ def _warm_up(method: str) -> Callable[[], object]:
     return lambda: Cell(Hello("warm-up", spec, method, sizes=((2, 2),)))
 
 
-def _serve_metrics(address: str, insecure: bool, switchboard: "Switchboard") -> None:
+def _metrics_address(address: str, insecure: bool) -> tuple[str, int]:
     from safebeam_protocol.sockets import is_loopback
 
     host, _, port = address.rpartition(":")
@@ -128,10 +129,14 @@ def _serve_metrics(address: str, insecure: bool, switchboard: "Switchboard") -> 
         raise ValueError(f"--metrics must be PORT or ADDRESS:PORT, not {address!r}")
     if not is_loopback(host) and not insecure:
         raise ValueError(f"--metrics {address} can be read from other machines: give --insecure")
+    return host, int(port)
+
+
+def _serve_metrics(host: str, port: int, switchboard: "Switchboard") -> None:
     try:
         from safebeam.service.metrics import Metrics
     except ImportError:
         raise ValueError("--metrics needs the package prometheus-client") from None
     metrics = Metrics(switchboard)
     switchboard.observers.append(metrics)
-    _log.info("serving metrics", extra={"host": host, "port": metrics.listen(host, int(port))})
+    _log.info("serving metrics", extra={"host": host, "port": metrics.listen(host, port)})

@@ -26,5 +26,4 @@ class Collector:
             gc.collect(2 if abandoned or self._collections % _FULL_EVERY == 0 else 1)
 
     def close(self) -> None:
-        gc.unfreeze()
         gc.enable()

@@ -35,6 +35,7 @@ _log = logging.getLogger("safebeam.service")
 # A living client is never silent for this long.
 _ABANDONED_S = 3 * limits.HEARTBEAT_S
 _REMEMBERED_NAMES = 4096
+_WRONG_WAY = "only a controller sends this type"
 
 
 class Observer(Protocol):
@@ -89,6 +90,8 @@ class Switchboard:
                 self._reassure(session)
             elif type(message) is Goodbye:
                 self._close(session, "said goodbye")
+            elif type(message) is not Error:
+                raise ProtocolError(_WRONG_WAY, Code.UNSUPPORTED)
         except ProtocolError as error:
             self._refuse(route, number, refusal(message, error.code, str(error)))
 
@@ -137,7 +140,7 @@ class Switchboard:
         elif isinstance(message, Csi | OutageReport | Heartbeat):
             raise ProtocolError("this session has no cell: send a hello", Code.UNKNOWN_CELL)
         elif not isinstance(message, Goodbye | Error):
-            raise ProtocolError("only a controller sends this type", Code.UNSUPPORTED)
+            raise ProtocolError(_WRONG_WAY, Code.UNSUPPORTED)
         return None
 
     def _open(self, key: str, number: int, name: str, now_s: float) -> Session:

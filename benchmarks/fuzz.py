@@ -1,0 +1,109 @@
+"""Mutated frames against the decoder: each must be refused, or be read and round-trip."""
+
+import argparse
+import json
+import random
+import resource
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from safebeam_protocol import ProtocolError, decode, encode
+
+_VECTORS = Path(__file__).parents[1] / "protocol" / "vectors.json"
+_HEADERS = [bytes([kind]) + b"\x7f\xff\xff\xff" for kind in b"\xc6\xc9\xdb\xdd\xdf"]
+_SPLICES = [*_HEADERS, b"\x91" * 2000, b"\x81\xa1a" * 2000, b"\xd6\xff", b"\xc7\x0c\xff", b"\xc1"]
+_SCALARS = [
+    *(None, True, False, 0, 1, 2, -1, 65, 257, 2**31, 2**64 - 1, -(2**63), 0.5, 1e308),
+    *(float("nan"), float("inf"), "", "csi", "hello", "\0", "é" * 65, "x" * 1001),
+    *(bytes(size) for size in (0, 1, 8, 15, 16, 32, 64, 2056, 16 * 257)),
+    msgpack.ExtType(1, b"x"),
+]
+
+
+def judge(frame: bytes) -> str:
+    """The code that refuses `frame`, or "accepted". Any exception is a finding."""
+    try:
+        message = decode(frame)
+    except ProtocolError as error:
+        return str(error.code)
+    canonical = encode(message)
+    if encode(decode(canonical)) != canonical:
+        raise AssertionError("an accepted frame does not round-trip")
+    return "accepted"
+
+
+def run(count: int, seed: int) -> Counter[str]:
+    rng = random.Random(seed)
+    vectors = json.loads(_VECTORS.read_text())
+    frames = [bytes.fromhex(vector["hex"]) for vector in vectors["exact"] + vectors["tolerated"]]
+    outcomes: Counter[str] = Counter()
+    for _ in range(count):
+        frame = rng.choice(frames)
+        choice = rng.random()
+        if choice < 0.6:
+            frame = msgpack.packb(_mutate_value(msgpack.unpackb(frame), rng))
+        if choice > 0.5:
+            frame = _mutate_bytes(frame, rng.choice(frames), rng)
+        try:
+            outcomes[judge(frame)] += 1
+        except Exception as error:
+            error.add_note(f"frame: {frame.hex()}")
+            raise
+    return outcomes
+
+
+def _value(rng: random.Random, depth: int = 0) -> Any:
+    if depth > 2 or rng.random() < 0.7:
+        return rng.choice(_SCALARS)
+    items = [_value(rng, depth + 1) for _ in range(rng.randrange(5))]
+    return items if rng.random() < 0.8 else dict(zip("abcd", items, strict=False))
+
+
+def _mutate_value(value: Any, rng: random.Random) -> Any:
+    """Replace or remove one item, at any depth."""
+    if not isinstance(value, dict | list) or not value or rng.random() < 0.1:
+        return _value(rng)
+    key = rng.choice(list(value)) if isinstance(value, dict) else rng.randrange(len(value))
+    if rng.random() < 0.1:
+        del value[key]
+    else:
+        value[key] = _mutate_value(value[key], rng)
+    return value
+
+
+def _mutate_bytes(frame: bytes, other: bytes, rng: random.Random) -> bytes:
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(frame) + 1)
+        head, tail = frame[:at], frame[at:]
+        frame = head + rng.choice(
+            [
+                b"",
+                tail[rng.randint(1, 8) :],
+                rng.randbytes(1) + tail[1:],
+                rng.randbytes(4) + tail[4:],
+                rng.randbytes(rng.randint(1, 40)) + tail,
+                rng.choice(_SPLICES) + tail,
+                other[rng.randrange(len(other)) :],
+            ]
+        )
+    return frame
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    outcomes = run(20_000 if options.quick else 1_000_000, options.seed)
+    print("| Measure | Goal | Measured |\n|---|---|---|")
+    print(f"| Inputs survived | 1,000,000 | {outcomes.total():,} |")
+    for outcome, count in outcomes.most_common():
+        print(f"| of them `{outcome}` | | {count:,} |")
+    print(f"| Peak memory | | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""A long run of one cell while another floods: memory must stay flat, and both be answered."""
+
+import argparse
+import multiprocessing
+import time
+from multiprocessing.synchronize import Event
+
+import numpy as np
+
+from benchmarks.service_common import channels, exchange, hello, service
+from safebeam_protocol import Client, Csi, OutageReport
+from safebeam_protocol.probe import check_health
+
+_FLOOD = 10  # times the rate at which the flooding cell is served when it is alone
+_FLOOD_USERS, _FLOOD_ANTENNAS = 12, 16
+_CYCLE = 1000  # slots, through which the channels run forth and back
+_SAMPLES = 20  # of memory
+
+
+def _there_and_back(slot: int) -> int:
+    return abs(slot % (2 * _CYCLE) - _CYCLE)
+
+
+def _flood(endpoint: str, stop: Event, rate: "multiprocessing.Queue[float]") -> None:
+    """Measures the rate at which it can be served, reports that, and sends `_FLOOD` times it."""
+    H = channels(_CYCLE + 1, _FLOOD_USERS, _FLOOD_ANTENNAS, seed=1)
+    with Client(endpoint, hello("flood", _FLOOD_ANTENNAS, _FLOOD_USERS)) as client:
+        exchange(client, Csi(0, H[0]))
+        began = time.perf_counter()
+        for slot in range(1, _CYCLE):
+            exchange(client, Csi(slot, H[slot]))
+        served = (_CYCLE - 1) / (time.perf_counter() - began)
+        rate.put(served)
+        began, slot = time.perf_counter(), _CYCLE
+        while not stop.wait(0.001):
+            due = _CYCLE + int(_FLOOD * served * (time.perf_counter() - began))
+            while slot < due:
+                client.send_csi(Csi(slot, H[_there_and_back(slot // _FLOOD)]))
+                slot += 1
+            client.poll()
+
+
+def _counts(endpoint: str) -> dict[str, int]:
+    health = check_health(endpoint, timeout_s=30)
+    if health is None or health.counts is None:
+        raise TimeoutError("the controller has stopped answering")
+    return health.counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    slots = 4000 if parser.parse_args().quick else 200_000
+    H = channels(_CYCLE + 1, 4, 4)
+    context = multiprocessing.get_context("spawn")
+    stop, rate = context.Event(), context.Queue()
+    latency_ms, memory_mb, answered = np.zeros(slots), [], 0
+    with service() as running:
+        flooder = context.Process(target=_flood, args=(running.endpoint, stop, rate), daemon=True)
+        flooder.start()
+        served_rate = rate.get(timeout=300)
+        before, start = _counts(running.endpoint), time.perf_counter()
+        with Client(running.endpoint, hello("steady", 4)._replace(learning=True)) as client:
+            for slot in range(slots):
+                began = time.perf_counter()
+                answered += exchange(client, Csi(slot, H[_there_and_back(slot)])).slot == slot
+                latency_ms[slot] = 1e3 * (time.perf_counter() - began)
+                if slot % 100 == 99:
+                    client.send_report(OutageReport(slot, (0, 1, 2, 3), (100,) * 4, (1,) * 4))
+                if (slot + 1) % (slots // _SAMPLES) == 0:
+                    memory_mb.append(running.memory_mb)
+        after, seconds = _counts(running.endpoint), time.perf_counter() - start
+        stop.set()
+        flooder.join()
+    solved = after["solved"] - before["solved"] - answered
+    flood_rate = (solved + after.get("superseded", 0)) / seconds
+    settled = memory_mb[1:]
+    p50, p99, worst = np.percentile(latency_ms[1:], [50, 99, 100])
+    print("| Measure | Goal | Measured |\n|---|---|---|")
+    print(f"| Slots of the steady 4×4 cell answered | all | {answered:,} of {slots:,} |")
+    print(f"| Its round trip: p50, p99, max | | {p50:.2f}, {p99:.2f}, {worst:.1f} ms |")
+    print(f"| Flood received / rate served alone | {_FLOOD} | {flood_rate / served_rate:.1f} |")
+    print(
+        f"| Flood received, and solved, a second | | {flood_rate:,.0f}, {solved / seconds:,.0f} |"
+    )
+    print(f"| Memory, from a tenth of the run on | | {min(settled):.1f} to {max(settled):.1f} MB |")
+    print(f"| Its spread | within 5% | {max(settled) / min(settled) - 1:.2%} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,173 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from safebeam_protocol import (
+    Beamformers,
+    Client,
+    Code,
+    Csi,
+    Error,
+    Health,
+    Heartbeat,
+    Hello,
+    OutageReport,
+    State,
+    Welcome,
+    encode,
+    limits,
+)
+from tests.protocol.peers import (
+    HELLO,
+    SPEC,
+    Clock,
+    H,
+    ScriptedController,
+    free_endpoint,
+    reply,
+    until,
+)
+
+CAPPED = HELLO._replace(spec=SPEC._replace(max_power=4.0, max_antenna_power=3.0))
+BEAMS = Beamformers(5, np.full((3, 2), 0.5), [True, True], [0.01, 0.01], [7.0, 7.0], "bernstein")
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+def controller():
+    with ScriptedController() as controller:
+        yield controller
+
+
+@pytest.fixture
+def client(controller, clock):
+    """Welcomed, and waiting for the beams of slot 5."""
+    with Client(controller.endpoint, CAPPED, clock=clock) as client:
+        controller.welcome(client)
+        client.send_csi(Csi(5, H))
+        assert controller.receive(client).slot == 5
+        yield client
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        (BEAMS._replace(slot=6), "slot 6 is not awaited"),
+        (BEAMS._replace(W=BEAMS.W.T), "shape"),
+        (BEAMS._replace(served=[True]), "must each have 2"),
+        (BEAMS._replace(W=BEAMS.W * np.nan), "not finite"),
+        (BEAMS._replace(W=BEAMS.W * np.inf), "not finite"),
+        (BEAMS._replace(sinr_db=[7, np.nan]), "not finite"),
+        (BEAMS._replace(W=BEAMS.W * 2), "over max_power"),
+        (BEAMS._replace(W=[[1.3, 1.3j], [0, 0], [0, 0]]), "over max_antenna_power"),
+        (encode(BEAMS)[:-3], "msgpack"),
+    ],
+)
+def test_bad_beams_are_refused_and_counted(controller, client, bad, cause):
+    controller.send(bad)
+    assert cause in reply(client, Error).message
+    assert client.refused.total() == 1
+    controller.send(BEAMS)
+    assert reply(client, Beamformers).slot == 5
+
+
+def test_beams_older_than_those_in_use_are_refused(controller, client):
+    client.send_csi(Csi(6, H))
+    controller.send(BEAMS._replace(slot=6))
+    assert reply(client, Beamformers).slot == 6
+    controller.send(BEAMS)
+    assert reply(client, Error).code == Code.BAD_BEAMS
+
+
+def test_late_beams_are_still_delivered(controller, client):
+    client.send_csi(Csi(6, H))
+    controller.send(BEAMS)
+    assert reply(client, Beamformers).slot == 5
+
+
+def test_a_lost_update_is_repeated_and_then_heartbeats_follow(controller, client, clock):
+    clock.now += limits.HEARTBEAT_S
+    assert controller.receive(client).slot == 5
+    controller.send(BEAMS)
+    reply(client, Beamformers)
+    clock.now += limits.HEARTBEAT_S
+    assert isinstance(controller.receive(client), Heartbeat)
+
+
+def test_recovers_from_a_reply_over_the_size_limit(controller, client, clock):
+    old_route = controller.route
+    controller.send(bytes(2 * limits.MAX_FRAME_BYTES))
+    while client.state is State.READY:
+        clock.now += limits.HEARTBEAT_S
+        client.wait(0.01)
+    while not isinstance(message := controller.receive(client), Hello):
+        pass
+    assert controller.route != old_route
+    controller.send(Welcome(message.revision))
+    assert controller.receive(client).slot == 5
+
+
+def test_updates_wait_for_a_new_spec_to_be_welcomed(controller, client):
+    client.configure(HELLO)
+    client.send_report(OutageReport(5, (0,), (1,), (0,)))
+    client.send_csi(Csi(6, H))
+    client.send_csi(Csi(7, H))
+    hello = controller.receive(client)
+    controller.send(Welcome(hello.revision - 1))
+    controller.send(Error(Code.BUSY, "later", revision=hello.revision))
+    reply(client, Error)
+    assert client.state is State.PREPARING
+    controller.send(Welcome(hello.revision))
+    assert [controller.receive(client).slot for _ in range(2)] == [5, 7]
+
+
+def test_tells_absent_from_preparing_and_refused(controller):
+    with Client(controller.endpoint, HELLO, clock=Clock()) as client:
+        hello = controller.receive(client)
+        assert client.state is State.ABSENT
+        controller.send(Health(False, 1))
+        until(lambda: client.poll() or client.state is State.PREPARING)
+        controller.send(Error(Code.BAD_INPUT, "no", revision=hello.revision))
+        reply(client, Error)
+        assert client.state is State.REFUSED
+
+
+def test_without_a_controller_nothing_blocks_or_piles_up():
+    with Client(free_endpoint(), HELLO) as client:
+        kept = 0
+        for slot in range(2000):
+            client.send_csi(Csi(slot, H))
+            kept += client.send_report(OutageReport(slot, (0,), (1,), (0,)))
+            assert client.poll() == []
+        assert kept == limits.MAX_QUEUED_MESSAGES
+        with pytest.raises(ValueError, match="slot must rise"):
+            client.send_csi(Csi(0, H))
+
+
+def test_closing_with_no_peer_takes_under_a_second():
+    script = """
+import sys, time, zmq
+from safebeam_protocol import *
+client = Client(sys.argv[1], Hello("cell", CellSpec(0, 0.1, 1)))
+client.send_csi(Csi(0, [[1]]))
+client.wait(0.01)
+began = time.monotonic()
+client.close()
+zmq.Context.instance().term()
+print(time.monotonic() - began)
+"""
+    output = subprocess.check_output([sys.executable, "-c", script, free_endpoint()], timeout=60)
+    assert float(output) < 1
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match="cannot connect to 'nonsense'"):
+        Client("nonsense", HELLO)
+    with pytest.raises(ValueError, match="sizes has 65 users"):
+        Client(free_endpoint(), HELLO._replace(sizes=((65, 4),)))
