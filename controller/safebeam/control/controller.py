@@ -15,6 +15,7 @@ from safebeam.control.ageing import Ageing, Window, checked_window, finite_numbe
 from safebeam.control.decision import Decision, StageTimes
 from safebeam.control.fallback import Beams, Fallback
 from safebeam.control.ladder import Answer, Ladder
+from safebeam.control.latency import Deadlines, Slack
 from safebeam.control.margins import Margins, checked_counts
 from safebeam.control.overload import POLICIES, Fairness
 from safebeam.control.rungs import Clock
@@ -22,9 +23,6 @@ from safebeam.control.terms import Terms, samples, spell_out
 from safebeam.control.users import Ids, checked_ids, old_rows
 from safebeam.problem import Problem
 from safebeam.spec import BoundedError, Spec
-
-# Kept back from a budget for building the decision, and for jitter.
-_RESERVE_S, _RESERVE_SHARE = 3e-5, 0.04
 
 
 class Controller:
@@ -60,7 +58,7 @@ class Controller:
         self._new_ladder = lambda bounded: Ladder(method, engine, bounded, overload, clock)
         self._spec, self._ladder = spec, self._new_ladder(_is_bounded(spec))
         self._ageing, self._clock = ageing or Ageing(), clock
-        self._fallback, self._fairness = Fallback(clock), Fairness()
+        self._fallback, self._fairness, self._slack = Fallback(clock), Fairness(), Slack()
         self._margins = Margins() if learning else None
         self._forecaster: forecast.Forecaster | None = None
         self._prepared: dict[int, int] = {}  # users, by antennas
@@ -127,8 +125,7 @@ class Controller:
             window = checked_window(csi_time_ms, apply_time_ms, apply_until_ms)
             budget_s = _checked_budget(budget_ms)
             terms = self._enrol(channel, user_ids, hurried=budget_s < math.inf)
-            deadline = began + budget_s * (1 - _RESERVE_SHARE) - _RESERVE_S
-            return self._decide(channel, terms, window, began, deadline)
+            return self._decide(channel, terms, window, began, budget_s)
         finally:
             if collecting:
                 gc.enable()
@@ -198,27 +195,30 @@ class Controller:
         return problem if self._margins is None else self._margins.apply(problem), known
 
     def _decide(
-        self, H: Complexes, terms: Terms, window: Window | None, began: float, deadline: float
+        self, H: Complexes, terms: Terms, window: Window | None, began: float, budget_s: float
     ) -> Decision:
+        deadlines = self._slack.deadlines(began, budget_s)
         problem, known = self._pose(H, terms, window)
         predicted = self._clock()
-        answer = self._design(problem, known, self._fairness.weights(terms.priority), deadline)
+        answer = self._design(problem, known, self._fairness.weights(terms.priority), deadlines)
         solved = self._clock()
         sinr_db, solution = terms.sinr_db, None
         if answer is None:
             beams = self._fallback.hold(problem, known)
-            beams = beams or self._fallback.best_effort(problem, known, deadline)
+            beams = beams or self._fallback.best_effort(problem, known, deadlines.extra)
             power = float(np.vdot(beams.W, beams.W).real)
         else:
             beams, solution = _spread(answer, len(H)), answer.solution
             self._fallback.held, power = beams.W.copy(), solution.power
             if answer.trial.lowered_db:
                 sinr_db = sinr_db - answer.trial.lowered_db
-        everyone = solution is not None and solution.safe and beams.W is solution.W
-        self._fairness.note(None if everyone else beams.served)
-        if self._margins is not None and not everyone:
-            self._margins.wait(~beams.served)
+        if not (solution is not None and solution.safe and beams.W is solution.W):
+            unserved = ~beams.served
+            self._fairness.note(unserved)
+            if self._margins is not None:
+                self._margins.wait(unserved)
         ended = self._clock()
+        self._slack.note(ended - began, budget_s)
         stages = StageTimes(
             1e3 * (predicted - began), 1e3 * (solved - predicted), 1e3 * (ended - solved)
         )
@@ -227,7 +227,7 @@ class Controller:
         return Decision(W, power, served, outage, rung, elapsed_ms, sinr_db, stages, solution)
 
     def _design(
-        self, problem: Problem, known: Flags | None, weights: Reals, deadline: float
+        self, problem: Problem, known: Flags | None, weights: Reals, deadlines: Deadlines
     ) -> Answer | None:
         users: Indices = self._everyone
         if known is not None:
@@ -235,9 +235,9 @@ class Controller:
             if not len(users):
                 return None
             problem, weights = problem.subset(users), weights[users]
-        if deadline == math.inf:
+        if deadlines.safe == math.inf:
             return self._ladder.unhurried(problem, users, weights)
-        return self._ladder.hurried(problem, users, weights, deadline, self._fallback.cost(problem))
+        return self._ladder.hurried(problem, users, weights, deadlines)
 
 
 def _spread(answer: Answer, num_users: int) -> Beams:

@@ -42,10 +42,6 @@ class Fallback:
         if self.held is not None:
             self.held = np.ascontiguousarray(carry(self.held.T, rows).T)
 
-    def cost(self, problem: Problem) -> float:
-        """The seconds that `hold` needs."""
-        return self._checking.tail(shape_of(problem))
-
     def hold(self, problem: Problem, known: Flags | None) -> Beams | None:
         """The held beams, if they keep the promise for at least one of the `known` users."""
         if self.held is None or not within_caps(problem, self.held):
@@ -65,7 +61,7 @@ class Fallback:
         else:
             W = plain_beams(problem)
         outages = np.ones(len(problem.H))
-        if known is None and self.cost(problem) <= deadline - self._clock():
+        if known is None and self._checking.tail(shape) <= deadline - self._clock():
             outages = self._outage(problem, W)
         return Beams("best-effort", W, np.zeros(len(outages), np.bool_), outages)
 

@@ -74,7 +74,7 @@ class Forecaster:
                 self._score(H, window)
             times.appendleft(now)
             self._newest = (self._newest - 1) % DEPTH
-        tracks.record(self._tracks, self._newest, H, is_new)
+        tracks.remember(self._tracks, self._newest, H, is_new)
 
     def _score(self, H: Complexes, window: Window) -> None:
         """Test the predictors as if `H` were the end of a window like this one."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.arrays import Indices, Reals
+from safebeam.control.latency import Deadlines
 from safebeam.control.overload import POLICIES, Overload, Trial
-from safebeam.control.rungs import Clock, ConicRung, NewtonRung
+from safebeam.control.rungs import Clock, ConicRung, NewtonRung, is_settled
 from safebeam.control.users import carry
 from safebeam.control.worker import Worker
 from safebeam.problem import Problem
@@ -16,9 +17,11 @@ from safebeam.solver import Solver, Start
 
 Rung = NewtonRung | ConicRung
 
-# Loads (see `shortlist`) below which `soc` nearly always succeeds, below which a full method
-# usually does, and above which it hardly ever does.
-_SURE, _LIKELY, _HOPEFUL = 0.4, 0.7, 1.3
+# Loads, as in `shortlist`. A rung's reach, below which it nearly always succeeds, is learned.
+_FIRST_REACH, _HOPEFUL, _HOPELESS = 0.6, 1.4, 4.0
+_LIKELY = 1.15  # times the reach
+# Iterations to find any beams without a deadline: usually, and while overloaded.
+_PATIENT, _BRIEF = 20, 8
 _KEPT_STARTS = 16
 
 
@@ -47,6 +50,8 @@ class Ladder:
         self._second_opinion = None
         if chosen.engine == "auto" and chosen.method.safe:
             self._second_opinion = ConicRung(Solver(name, "conic", bounded), self._worker)
+        self._reach = dict.fromkeys(self._rungs, _FIRST_REACH)
+        self._overloaded = False
         self._everyone = np.zeros(0, np.intp)
         self._starts: dict[bytes, Start] = {}
 
@@ -60,7 +65,7 @@ class Ladder:
             rung.prepare(samples)
         problem = samples[0]
         users = np.arange(len(problem.H))
-        self._policy(problem, users, np.ones(len(users)), True).propose(_SURE, None, None)
+        self._policy(problem, users, np.ones(len(users)), True).propose(_HOPEFUL, None, None)
 
     def close(self) -> None:
         self._worker.close()
@@ -75,29 +80,37 @@ class Ladder:
     def unhurried(self, problem: Problem, users: Indices, weights: Reals) -> Answer | None:
         """The best answer for `problem`, which holds `users` only. It never reads the clock."""
         whole = Trial(problem, users, 0.0, 0.0)
-        for rung in self._rungs:
-            solution = self._run(rung, whole, math.inf, thorough=True)
-            assert solution is not None
-            if solution.W is not None:
-                return Answer(whole, solution)
-            if solution.status is Status.INFEASIBLE:
-                break
-        overload = self._policy(problem, users, weights, self._robust)
+        overload = None
+        if self._overloaded:
+            overload = self._policy(problem, users, weights, self._robust)
+        if overload is None or overload.whole.load < _HOPELESS:
+            for rung in self._rungs:
+                solution = self._run(rung, whole, math.inf)
+                assert solution is not None
+                self._overloaded = solution.W is None
+                if not self._overloaded:
+                    return Answer(whole, solution)
+                if solution.status is Status.INFEASIBLE or isinstance(rung, NewtonRung):
+                    break
+        overload = overload or self._policy(problem, users, weights, self._robust)
         return self._search(self._rungs[0], overload, _HOPEFUL, overload.whole, None, math.inf)[0]
 
     def hurried(
-        self, problem: Problem, users: Indices, weights: Reals, deadline: float, reserve: float
+        self, problem: Problem, users: Indices, weights: Reals, deadlines: Deadlines
     ) -> Answer | None:
-        """The best answer by `deadline`: first a safe one from the last rung, then better ones.
-
-        Until there is one, `reserve` seconds are kept for the caller's own fallback.
-        """
+        """The best answer in time: first a safe one from the last rung, then better ones."""
         overload = self._policy(problem, users, weights, self._robust)
+        floor, uppers = self._rungs[-1], self._rungs[:-1] or self._rungs
+        if overload.whole.load < self._reach[floor] and isinstance(uppers[0], NewtonRung):
+            # Newton's first iterate is as safe an answer, and saves verifying twice.
+            solution = self._run(uppers[0], overload.whole, deadlines.extra)
+            if solution is not None and solution.W is not None:
+                return Answer(overload.whole, solution)
         best, _ = self._search(
-            self._rungs[-1], overload, _SURE, None, None, deadline - reserve, first=True
+            floor, overload, self._reach[floor], None, None, deadlines.safe, True
         )
-        for rung in self._rungs[:-1] or self._rungs:
-            better, ran = self._climb(rung, overload, best, deadline - (0 if best else reserve))
+        for rung in uppers:
+            better, ran = self._climb(rung, overload, best, deadlines.extra)
             if better is not None and (best is None or _beats(better, best)):
                 best = better
             if ran and best is not None:
@@ -108,8 +121,8 @@ class Ladder:
         self, rung: Rung, overload: Overload, held: Answer | None, deadline: float
     ) -> tuple[Answer | None, bool]:
         """One rung's best answer, likeliest trials first, and whether it had time to run at all."""
-        best, failed = None, None
-        trial = overload.propose(_LIKELY, None, None) or overload.whole
+        best, failed, likely = None, None, _LIKELY * self._reach[rung]
+        trial = overload.propose(likely, None, None) or overload.whole
         if held is not None and held.trial.worth > trial.worth:
             trial = held.trial
         solution = self._run(rung, trial, deadline)
@@ -120,9 +133,10 @@ class Ladder:
         else:
             best = Answer(trial, solution)
         if trial is not overload.whole or best is None:
-            for limit in (_LIKELY, _HOPEFUL):
+            for limit in (likely, _HOPEFUL):
                 best, failed = self._search(rung, overload, limit, failed, best, deadline)
-        if failed is None and (best is None or best.trial is not overload.whole):
+        untried = failed is None and (best is None or best.trial is not overload.whole)
+        if untried and overload.whole.load < _HOPELESS:
             solution = self._run(rung, overload.whole, deadline)
             if solution is not None and solution.W is not None:
                 best = Answer(overload.whole, solution)
@@ -151,30 +165,36 @@ class Ladder:
                     break
         return best, failed
 
-    def _run(
-        self, rung: Rung, trial: Trial, deadline: float, thorough: bool = False
-    ) -> Solution | None:
+    def _run(self, rung: Rung, trial: Trial, deadline: float) -> Solution | None:
         """Solve from the last iterate for the same users. None means that there is no time."""
         problem, key = trial.problem, trial.users.tobytes()
         chosen = rung is self._rungs[0]
         start = self._starts.get(key) if chosen else None
         solution: Solution | None
         if deadline == math.inf:
-            solution = rung.unhurried(problem, start, thorough)
+            solution = rung.unhurried(problem, start, _BRIEF if self._overloaded else _PATIENT)
         else:
             solution = rung.attempt(problem, start, deadline - self._clock())
-        if solution is None or not chosen:
-            return solution
-        if solution.iterate is not None:
+            if solution is None:
+                return None
+            self._learn_reach(rung, trial.load, solution.W is not None)
+            if chosen and self._second_opinion and not is_settled(solution, rung.solver):
+                other = self._second_opinion.attempt(problem, None, deadline - self._clock())
+                if other is not None and other.power < solution.power:
+                    return other
+        if chosen and solution.iterate is not None:
             if start is None and len(self._starts) >= _KEPT_STARTS:
                 self._starts.clear()
             self._starts[key] = Start(problem.H, solution.iterate)
-        proved = solution.status in (Status.OPTIMAL, Status.INFEASIBLE)
-        if not proved and self._second_opinion is not None and deadline < math.inf:
-            other = self._second_opinion.attempt(problem, None, deadline - self._clock())
-            if other is not None and other.power < solution.power:
-                return other
         return solution
+
+    def _learn_reach(self, rung: Rung, load: float, worked: bool) -> None:
+        """Settle where about one trial in twenty fails, among those close to the reach."""
+        reach = self._reach[rung]
+        if worked and load > 0.8 * reach:
+            self._reach[rung] = min(1.005 * reach, _HOPEFUL)
+        elif not worked and load < reach:
+            self._reach[rung] = max(0.9 * reach, 0.1)
 
 
 def _beats(higher: Answer, lower: Answer) -> bool:

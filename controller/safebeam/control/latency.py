@@ -1,7 +1,8 @@
-"""Measured tail latency, by problem shape, and when to measure a slow rung again."""
+"""Measured tail latency, by problem shape, and how much of a budget to keep in hand."""
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 from safebeam.problem import Problem
 
@@ -11,6 +12,8 @@ _SAMPLES = 48
 _TAIL = 0.9  # a higher quantile would let a few stalls of the machine disable a rung
 _SAFETY = 1.15
 _SOON, _SELDOM = 16, 1024  # refusals between retries
+_FINISH_S = 3e-5  # kept back from every budget, to build the decision
+_LATE_SHARE = 0.002  # of steps, that `Slack` aims at
 
 
 def shape_of(problem: Problem) -> Shape:
@@ -62,3 +65,30 @@ class Latency:
             return False
         self._refusals, self._patience = 0, min(4 * self._patience, _SELDOM)
         return True
+
+
+class Deadlines(NamedTuple):
+    safe: float  # for the first safe answer
+    extra: float  # earlier, for work that only improves on it
+
+
+_NEVER = Deadlines(math.inf, math.inf)
+
+
+class Slack:
+    """The share of each budget that improvements leave unused, which grows when steps are late."""
+
+    def __init__(self) -> None:
+        self._share = 0.15
+
+    def deadlines(self, began: float, budget_s: float) -> Deadlines:
+        if budget_s == math.inf:
+            return _NEVER
+        end = began + budget_s - _FINISH_S
+        return Deadlines(end, end - self._share * budget_s)
+
+    def note(self, elapsed_s: float, budget_s: float) -> None:
+        """A step that took over twice its budget has met a stall, which no slack would cover."""
+        if elapsed_s < 2 * budget_s < math.inf:
+            self._share += 0.05 * ((elapsed_s > budget_s) - _LATE_SHARE)
+            self._share = min(max(self._share, 0.05), 0.5)

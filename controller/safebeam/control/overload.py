@@ -13,7 +13,7 @@ from safebeam.problem import Problem
 
 _EASIER = 0.85  # after a failure, the next subset's load is at most this share of that one's
 _PRICE = 0.1  # of the least weight, for a unit of load: among equals, the easier subset wins
-_BOOST_PER_STEP, _MOST_BOOST = 0.01, 1.5
+_MOST_BOOST, _MEMORY = 1.25, 200  # enough for a starved user to outweigh two others; in steps
 _RESOLUTION_DB = 0.05
 _DEEPEST_DB = 40.0
 
@@ -39,24 +39,20 @@ class Overload(Protocol):
 
 
 class Fairness:
-    """A user's weight in admission is its priority, raised for as long as it has gone unserved."""
+    """A user's weight in admission is its priority, raised by how often it has been left out."""
 
     def __init__(self) -> None:
         self._boost = np.zeros(0)
-        self._waiting = False
 
     def move(self, rows: Indices) -> None:
         self._boost = carry(self._boost, rows)
 
     def weights(self, priority: Reals) -> Reals:
-        return priority + priority * self._boost if self._waiting else priority
+        return priority + priority * self._boost
 
-    def note(self, served: Flags | None) -> None:
-        """None says that everyone was served."""
-        if served is not None:
-            before = self._boost if self._waiting else 0.0
-            self._boost = np.minimum(before + _BOOST_PER_STEP, _MOST_BOOST) * ~served
-        self._waiting = served is not None
+    def note(self, unserved: Flags) -> None:
+        """Count one step in which not everyone was served."""
+        self._boost += (_MOST_BOOST * unserved - self._boost) / _MEMORY
 
 
 class Admission:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from safebeam.control.latency import Latency, shape_of
 from safebeam.control.worker import Worker
 from safebeam.problem import Problem
-from safebeam.solution import Solution
+from safebeam.solution import Solution, Status
 from safebeam.solver import MAX_ITERATIONS, Solver, Start
 
 Clock = Callable[[], float]
@@ -15,6 +15,13 @@ _FIXED_COST = 2.0  # of starting and verifying a Newton solve, in iterations
 _CALIBRATION_RUNS = 3
 _HANDOVER_S = 5e-4  # a process that waits can wake this late
 _LAUNCH_S = 0.02  # starting a worker is worth it, and safe, only with this much time in hand
+
+
+def is_settled(solution: Solution, solver: Solver) -> bool:
+    """Whether nothing more can be found or proven."""
+    if solution.status in (Status.OPTIMAL, Status.INFEASIBLE):
+        return True
+    return solution.converged and solver.method.constraints is None
 
 
 class NewtonRung:
@@ -34,8 +41,17 @@ class NewtonRung:
             for _ in range(_CALIBRATION_RUNS):
                 self._measure(problem, None, 2, retried=False)
 
-    def unhurried(self, problem: Problem, start: Start | None, thorough: bool) -> Solution:
-        return self.solver.solve(problem, start=start, conic_time_s=math.inf if thorough else 0)
+    def unhurried(self, problem: Problem, start: Start | None, patience: int) -> Solution:
+        """Give up if `patience` iterations find no beams: a proof of that can take far longer."""
+        solution = self.solver.solve(problem, start=start, max_iterations=patience, conic_time_s=0)
+        if solution.W is None or solution.iterate is None or is_settled(solution, self.solver):
+            return solution
+        better = self.solver.solve(
+            problem,
+            start=Start(problem.H, solution.iterate),
+            conic_time_s=math.inf if self.solver.engine == "auto" else 0,
+        )
+        return solution if better.W is None else better
 
     def attempt(self, problem: Problem, start: Start | None, seconds: float) -> Solution | None:
         shape = shape_of(problem)
@@ -78,7 +94,7 @@ class ConicRung:
         finally:
             self._worker.receive(math.inf)
 
-    def unhurried(self, problem: Problem, start: Start | None, thorough: bool) -> Solution:
+    def unhurried(self, problem: Problem, start: Start | None, patience: int) -> Solution:
         return self.solver.solve(problem)
 
     def attempt(self, problem: Problem, start: Start | None, seconds: float) -> Solution | None:

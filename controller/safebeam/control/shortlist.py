@@ -48,7 +48,7 @@ def shortlist(
                 if members[parent, user] and not _seen(members, first, parent, user):
                     load = _load(source, members[parent], user, terms)
                     worth = worths[parent] - weights[user]
-                    key = 1e-6 * load - worth if load < 0.5 else load / worth**2
+                    key = 1e-6 * load - worth if load < 0.8 else load / worth**2
                     kept = _insert(ranked, kept, (key, load, float(parent), float(user)))
         for j in range(kept):
             parent, user = int(ranked[j, 2]), int(ranked[j, 3])
@@ -85,7 +85,7 @@ def _uplink(problem: Problem, robust: bool) -> tuple[Complexes, Reals]:
         floor = leak + problem.noise[i] / power + 1e-9 * size
         alone[i] = min(1.0, problem.sinr[i] * floor / size) if size > 0 else 0.0
         total += alone[i]
-        terms[0, i], terms[1, i], terms[2, i] = floor, leak / floor, 2 * depth * variance / floor
+        terms[0, i], terms[1, i], terms[2, i] = floor, leak / floor, depth * variance / floor
     scales = np.zeros(count)
     for i in range(count):
         uplink = min(1.0, alone[i] * max(1.0, count / (min(count, n) * total)))
@@ -123,10 +123,12 @@ def _load(errors: Complexes, members: Flags, dropped: int, terms: Reals) -> floa
             if not error < 1:
                 return 1e30
             weakness = max(error, 0.0) / (1 - error)  # 1 / SINR
-            leak = terms[0, i] * weakness * terms[1, i]
-            noise += terms[0, i] * weakness - leak
+            unsure = terms[2, i] * weakness  # the error's reach along the beam, over the gain
+            share = terms[0, i] * weakness / max(1 - math.sqrt(unsure), 0.4) ** 2
+            leak = share * terms[1, i]
+            noise += share - leak
             leaks, squares, count = leaks + leak, squares + leak * leak, count + 1
-            doubt = max(doubt, terms[2, i] * weakness)
+            doubt = max(doubt, unsure)
     return noise + math.sqrt(max(leaks * leaks - squares, 0.0) * (1 - 1 / count)) + doubt
 
 

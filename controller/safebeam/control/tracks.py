@@ -22,6 +22,10 @@ _LONG_MEMORY, _SHORT_MEMORY = 200, 10  # in errors; the larger average counts
 _OUTLIER = 10.0  # one error counts as at most this many times the average
 _WHITE = 0.15  # errors count as white up to this squared spread of their relative eigenvalues
 
+# A predictor's record holds averages: its error over what its model expects, with a long and a
+# short memory; the same along the channel itself, where a change of gain lies; and for `_gain`.
+_LONG, _SHORT, _ALONG, _OVERLAP, _POWER = range(5)
+
 
 class Tracks(NamedTuple):
     """Per-user state. All zeros is a user of whom nothing is known."""
@@ -29,7 +33,7 @@ class Tracks(NamedTuple):
     history: Complexes  # (users, 2, DEPTH, antennas) a ring: untouched, and aligned
     length: Indices  # (users,) estimates in it
     count: Indices  # (users,) errors measured
-    scales: Reals  # (users, 2, models, 2) measured over expected error: long and short average
+    records: Reals  # (users, 2, models, 5) see `_LONG`
     best: Indices  # (users, 2) the copy and the model with the least error
     shape: Complexes  # (users, antennas, antennas) the errors' covariance, at any scale
 
@@ -39,7 +43,7 @@ def empty_tracks(num_users: int, num_antennas: int, num_models: int) -> Tracks:
         history=np.zeros((num_users, 2, DEPTH, num_antennas), np.complex128),
         length=np.zeros(num_users, np.intp),
         count=np.zeros(num_users, np.intp),
-        scales=np.zeros((num_users, 2, num_models, 2)),
+        records=np.zeros((num_users, 2, num_models, 5)),
         best=np.zeros((num_users, 2), np.intp),
         shape=np.zeros((num_users, num_antennas, num_antennas), np.complex128),
     )
@@ -65,7 +69,7 @@ def _combine(ring: Complexes, newest: int, weights: Reals, row: Complexes) -> No
 
 
 @kernel
-def record(tracks: Tracks, newest: int, H: Complexes, is_new: bool) -> None:
+def remember(tracks: Tracks, newest: int, H: Complexes, is_new: bool) -> None:
     """Put `H` in slot `newest` of the ring; the slots after it are older."""
     for i in range(len(H)):
         turn = _turn(H[i], tracks.history[i, 1, (newest + 1) % DEPTH])
@@ -76,6 +80,32 @@ def record(tracks: Tracks, newest: int, H: Complexes, is_new: bool) -> None:
 
 
 @kernel
+def _gain(record: Reals) -> float:
+    """The least-squares factor on a predictor whose model overrates its own accuracy."""
+    return min(record[_OVERLAP] / record[_POWER], 1.0) if record[_POWER] > 0 else 1.0
+
+
+@kernel
+def _tally(record: Reals, count: int, guess: Complexes, row: Complexes, expected: float) -> None:
+    """Add one prediction to a predictor's `record`."""
+    power, overlap = inner(guess, guess).real, math.sqrt(abs2(inner(guess, row)))
+    actual, gain = inner(row, row).real, _gain(record)
+    if not 0 < power < 1e12 * actual:
+        power, overlap = 1e-12 * actual, 0.0
+    miss = max(actual - 2 * gain * overlap + gain**2 * power, 1e-14 * actual)
+    miss /= (len(row) - 0.5) * expected  # aligning hides one real dimension
+    along = 2 * (overlap - gain * power) ** 2 / (power * expected)
+    usual = _OUTLIER * max(record[_LONG], record[_SHORT], record[_ALONG], 1e-3 * miss)
+    trust = min(1.0, usual / miss) if count > 3 else 1.0
+    slow = 1 / min(count, _LONG_MEMORY)
+    record[_SHORT] += (trust * miss - record[_SHORT]) / min(count, _SHORT_MEMORY)
+    record[_LONG] += slow * (trust * miss - record[_LONG])
+    record[_ALONG] += slow * (trust * along - record[_ALONG])
+    record[_OVERLAP] += slow * (trust * overlap - record[_OVERLAP])
+    record[_POWER] += slow * (trust * power - record[_POWER])
+
+
+@kernel
 def score(
     tracks: Tracks, newest: int, skip: int, H: Complexes, weights: Reals, expected: Reals
 ) -> None:
@@ -83,33 +113,30 @@ def score(
     num_users, n = H.shape
     guess = np.empty(n, np.complex128)
     for i in range(num_users):
-        power = inner(H[i], H[i]).real
-        if tracks.length[i] < skip + ORDER or not 0 < power < 1e150:
+        row = H[i]
+        if tracks.length[i] < skip + ORDER or not 0 < inner(row, row).real < 1e100:
             continue
         tracks.count[i] += 1
         count, least = tracks.count[i], math.inf
-        slow, fast = 1 / min(count, _LONG_MEMORY), 1 / min(count, _SHORT_MEMORY)
         for copy in range(2):
-            ring, scales = tracks.history[i, copy], tracks.scales[i, copy]
+            ring = tracks.history[i, copy]
             for m in range(len(weights)):
+                record = tracks.records[i, copy, m]
                 _combine(ring, newest + skip, weights[m], guess)
-                miss = power + inner(guess, guess).real - 2 * math.sqrt(abs2(inner(guess, H[i])))
-                miss = max(miss, 1e-14 * power) if miss < 1e3 * power else 1e3 * power
-                ratio = miss / ((n - 0.5) * expected[m])  # aligning hides one real dimension
-                if count > 3:
-                    ratio = min(ratio, _OUTLIER * max(scales[m, 0], scales[m, 1], 1e-3 * ratio))
-                scales[m, 0] += slow * (ratio - scales[m, 0])
-                scales[m, 1] += fast * (ratio - scales[m, 1])
-                if scales[m, 0] * expected[m] < least:
-                    least = scales[m, 0] * expected[m]
-                    tracks.best[i, 0], tracks.best[i, 1] = copy, m
+                _tally(record, count, guess, row, expected[m])
+                error = max(record[_LONG], record[_ALONG]) * expected[m]
+                if error < least:
+                    least, tracks.best[i, 0], tracks.best[i, 1] = error, copy, m
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
         _combine(tracks.history[i, copy], newest + skip, weights[m], guess)
-        turn = _turn(guess, H[i])
+        turn = _turn(guess, row) * _gain(tracks.records[i, copy, m])
+        # Aligning hid half of the error along the channel, so what is left of that is stretched.
+        along = 1 - (turn * inner(row, guess)).real / inner(row, row).real
         for a in range(n):
-            guess[a] = H[i, a] - turn * guess[a]
+            guess[a] = row[a] * (1 + (math.sqrt(2) - 1) * along) - turn * guess[a]
         size = max(inner(guess, guess).real, _OUTLIER * n * least)
         if 0 < size < math.inf:
+            slow = 1 / min(count, _LONG_MEMORY)
             for a in range(n):
                 for b in range(n):
                     seen = guess[a] * guess[b].conjugate() * (1 / size)
@@ -144,10 +171,13 @@ def predict(
         power = inner(H[i], H[i]).real / n
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
         if tracks.count[i] >= EVIDENCE and tracks.length[i] >= ORDER and power > 0:
-            scale = max(tracks.scales[i, copy, m, 0], tracks.scales[i, copy, m, 1])
+            record = tracks.records[i, copy, m]
+            scale = max(record[_LONG], record[_SHORT], record[_ALONG])
             scale *= 1 + 3 / math.sqrt(n * min(tracks.count[i], _LONG_MEMORY))
             motion = scale * fit(models[m], ages, aim, reach, weights)
             if end > 0:
+                for j in range(ORDER):
+                    weights[j] *= _gain(record)
                 _combine(tracks.history[i, copy], newest, weights, H[i])
             noise = scale * models[m, 2]
             if math.isnan(stated[i]):
@@ -170,9 +200,9 @@ def predict(
 
 @kernel
 def colours(tracks: Tracks) -> tuple[Complexes, bool]:
-    """Each user's error covariance at a mean variance of one, and whether all are white.
+    """Each user's error covariance for a mean variance of one, and whether all are white.
 
-    The estimate is shrunk towards white by as much of its spread as sampling explains.
+    A white part is added to each estimate, for as much of its spread as sampling explains.
     """
     num_users, n, _ = tracks.shape.shape
     shapes, white = np.zeros((num_users, n, n), np.complex128), True
@@ -183,13 +213,12 @@ def colours(tracks: Tracks) -> tuple[Complexes, bool]:
             squares += inner(tracks.shape[i, a], tracks.shape[i, a]).real
         spread = n * squares / trace**2 - 1
         sampling = 1.5 * n / min(tracks.count[i], _LONG_MEMORY)
-        trust = 0.0
-        if tracks.count[i] >= EVIDENCE and spread > _WHITE + 2 * sampling:
-            trust, white = min(1 - sampling / spread, 0.95), False
+        coloured = tracks.count[i] >= EVIDENCE and spread > _WHITE + 2 * sampling
+        white &= not coloured
         for a in range(n):
-            for b in range(n if trust else 0):
-                shapes[i, a, b] = trust * n / trace * tracks.shape[i, a, b]
-            shapes[i, a, a] += 1 - trust
+            for b in range(n if coloured else 0):
+                shapes[i, a, b] = n / trace * tracks.shape[i, a, b]
+            shapes[i, a, a] += max(sampling / spread, 0.05) if coloured else 1.0
     return shapes, white
 
 
