@@ -9,8 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from safebeam.arrays import Reals
-
-SOLVERS = ("CLARABEL", "SCS")
+from safebeam.conic.solvers import SOLVERS
 
 
 class Outcome(NamedTuple):
@@ -39,7 +38,10 @@ class Backend:
     def compile(self, problem: cp.Problem) -> tuple[Any, Any, Any]:
         """CVXPY compiles on the first call, and later only fills in the parameters."""
         data, chain, inverse = problem.get_problem_data(
-            self.solver, enforce_dpp=True, canon_backend=cp.COO_CANON_BACKEND, solver_opts={}
+            SOLVERS[self.solver],
+            enforce_dpp=True,
+            canon_backend=cp.COO_CANON_BACKEND,
+            solver_opts={},
         )
         return data, chain, inverse
 

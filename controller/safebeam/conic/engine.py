@@ -8,11 +8,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from safebeam.conic.backend import SOLVERS, Backend
+from safebeam.conic.backend import Backend
 from safebeam.conic.beam_program import BeamProgram
 from safebeam.conic.programs import PowerLoading, Relaxation
 from safebeam.conic.rounding import round_to_beams
 from safebeam.conic.scaled import Scaled, scale
+from safebeam.conic.solvers import SOLVERS
 from safebeam.methods import socp
 from safebeam.methods.base import Method
 from safebeam.newton.engine import fixed_directions
@@ -85,6 +86,7 @@ class _Design:
         if isinstance(program, BeamProgram):
             return Candidate(*program.solve(scaled, socp.coefficients(problem), backend))
         constants = self._method.constants_for(problem)
+        scaled = scaled.at_unit_noise()
         if self._relaxation is None:
             directions = fixed_directions(problem)
             W, proof = program.solve(scaled, constants, directions, backend)

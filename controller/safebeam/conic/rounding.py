@@ -25,7 +25,8 @@ def round_to_beams(
     values, vectors = np.linalg.eigh(covariances)
     principal = vectors[:, :, -1].T
     dropped = np.abs(values[:, :-1]).sum()
-    if dropped <= _NEGLIGIBLE * scaled.noise.min():
+    gains = np.linalg.norm(scaled.channel, axis=(1, 2)) ** 2 / scaled.noise
+    if dropped * gains.max() <= _NEGLIGIBLE:
         beams: Complexes = principal * np.sqrt(values[:, -1].clip(min=0))
         return beams
 

@@ -20,6 +20,11 @@ class Scaled(NamedTuple):
     load: Reals  # (antennas,) the share of each antenna's cap that unit power takes
     unit_power: float  # in the caller's units: the inverse of the scaling
 
+    def at_unit_noise(self) -> "Scaled":
+        """The same with each noise 1, so that a strong user's small margin is not lost."""
+        channel = self.channel / np.sqrt(self.noise)[:, None, None]
+        return self._replace(channel=channel, noise=np.ones_like(self.noise))
+
 
 def scale(problem: Problem) -> Scaled | None:
     """The scaled problem, or None if some user's true channel is always zero."""

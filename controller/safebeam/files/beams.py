@@ -23,7 +23,7 @@ def check_destination(path: Path) -> None:
 def write_beams(
     path: Path, solutions: Sequence[Solution], num_users: int, num_antennas: int
 ) -> None:
-    """Write one row per slot; slots without beams hold NaN. The file appears whole or not at all."""
+    """One row per slot, with NaN where there are no beams. The file appears whole or not at all."""
     W = np.full((len(solutions), num_antennas, num_users), np.nan, np.complex128)
     outage = np.full((len(solutions), num_users), np.nan)
     for slot, solution in enumerate(solutions):
