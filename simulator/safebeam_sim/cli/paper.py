@@ -26,7 +26,8 @@ def paper(
     from safebeam_sim.paper.study import run_study
     from safebeam_sim.results import new_directory
 
-    directory = new_directory(out, "paper")
+    out.mkdir(parents=True, exist_ok=True)  # fail now, and not after solving
     study = run_study(draws or (20 if quick else 500), seed, 4 if quick else 8, workers)
+    directory = new_directory(out, "paper")
     study.save(directory / PAPER_FILE)
     report(directory)

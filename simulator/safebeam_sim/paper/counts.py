@@ -59,7 +59,8 @@ class Count(NamedTuple):
 
     @property
     def standard_error(self) -> float:
-        return math.sqrt(self.feasible * (1 - self.feasible / self.num_draws))
+        """Wilson's, which is not zero where every draw was feasible."""
+        return math.sqrt(self.feasible * (1 - self.feasible / self.num_draws) + 1 / 4)
 
     def distance(self, theirs: int) -> float:
         """Our share less theirs, in standard errors of the difference between two samples."""

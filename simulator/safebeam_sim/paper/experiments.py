@@ -131,10 +131,11 @@ EXAMPLE_3 = Experiment(
     num_users=5,
     outage=0.1,
     error=WHITE,
-    targets_db=(1, 5, 9, 13),
+    targets_db=(5, 9, 13),
     pick_db=9,
     designs=_designs(*_BISECTED, "exact") + _designs(*_BISECTED, bisection=True),
     engine="newton",
+    sampled=True,
 )
 EXAMPLE_4 = EXAMPLE_1._replace(
     name="example4",

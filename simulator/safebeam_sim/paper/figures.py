@@ -11,7 +11,7 @@ from safebeam_sim.paper.study import Study
 from safebeam_sim.paper.trials import Trials
 from safebeam_sim.report.charts import limit_line, logarithmic, method_look
 
-_HISTOGRAM_EDGES = np.linspace(0, 1, 101)
+_HISTOGRAM_EDGES = np.linspace(-0.005, 1.005, 102)
 
 
 def at_pick(study: Study, experiment: Experiment, design: Design) -> Trials:
@@ -65,7 +65,7 @@ def draw_satisfaction(study: Study, experiment: Experiment, axes: Axes) -> None:
     axes.set_yticks(-np.arange(len(experiment.designs)), [d.label for d in experiment.designs])
     for label in axes.get_yticklabels():
         label.set_verticalalignment("bottom")
-    axes.set(xlabel="Probability that the worst user meets its SINR target", xlim=(0.2, 1.005))
+    axes.set(xlabel="Probability that the worst user meets its SINR target", xlim=(0, 1.01))
 
 
 def draw_runtimes(study: Study, axes: Axes) -> None:

@@ -13,14 +13,14 @@ from safebeam_sim.paper.counts import MAX_STANDARD_ERRORS, THEIR_DRAWS, Count, c
 from safebeam_sim.paper.experiments import EXPERIMENTS, Design, Experiment
 from safebeam_sim.paper.study import Study
 from safebeam_sim.paper.trials import NUM_ERROR_SAMPLES
-from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, number
+from safebeam_sim.report.page import Chart, Marked, Page, Section, Table
 
 _FALSE_ALARM = 0.01  # of calling any promise in the whole study broken, when none is
 
 
 def paper_page(study: Study) -> Page:
     counts = count_feasible(study)
-    settings = study.settings
+    settings, comparison = study.settings, _comparison_table(counts)
     num_broken, num_checked = broken_promises(study)
     if num_broken:
         verdict = Marked("A safe method broke its outage promise", "bad")
@@ -34,7 +34,7 @@ def paper_page(study: Study) -> Page:
         title="The paper's Examples 1 to 4",
         setting=f"Wang, So, Chang, Ma and Chi, arXiv 1108.0982. {settings.num_draws} Rayleigh "
         f"draws, seed {settings.seed}, noise power {experiments.NOISE_POWER}. "
-        f"The study took {settings.elapsed_s:.0f} s.",
+        f"The study took {settings.elapsed_s:.0f} seconds.",
         verdict=verdict,
         findings=[
             _agreement("the independent run", [(count, count.independent) for count in counts]),
@@ -43,8 +43,9 @@ def paper_page(study: Study) -> Page:
             f"random errors, {num_broken} had outage significantly above the target.",
             _undecided(study),
         ],
-        summary=[_comparison_table(counts)],
-        sections=_sections(study, counts),
+        summary=[],
+        sections=[*_sections(study, counts), Section("Counts compared", tables=[comparison])],
+        details=[comparison],
     )
 
 
@@ -148,17 +149,20 @@ def _design_table(study: Study, experiment: Experiment) -> Table:
         row = [
             design.label,
             str(served.sum()),
-            number(figures.median_power_db(study, experiment, design)[pick]),
+            f"{figures.median_power_db(study, experiment, design)[pick]:.2f}",
             str(study.trials(experiment, design)["undecided"].sum()) if design.convex else "–",
         ]
         if experiment.sampled:
             outage = trials["outage"][served] if served.any() else np.array([np.nan])
-            row += [number(float(np.median(outage))), number(float(outage.max()))]
+            row += [f"{np.median(outage):.4f}", f"{outage.max():.4f}"]
         rows.append(row)
     header = ["Design", "Draws served", "Median power (dB)", "Undecided, all targets"]
     return Table(
         f"{experiment.num_antennas} antennas and {experiment.num_users} users at "
-        f"{experiment.pick_db} dB. Power is over the draws that every design serves.",
+        f"{experiment.pick_db} dB. Power is over the draws that every design serves."
+        + (
+            " Outage is the worst user's, so sampling error lifts it." if experiment.sampled else ""
+        ),
         header + (["Median sampled outage", "Highest"] if experiment.sampled else []),
         rows,
     )
@@ -184,7 +188,7 @@ def _charts(study: Study, experiment: Experiment) -> list[Chart]:
         caption = (
             f"Histograms of SINR satisfaction at {experiment.pick_db} dB, from "
             f"{NUM_ERROR_SAMPLES:,} errors a draw. Right of the line is safe; far right wastes "
-            "power. Sampling scatters exact by ±0.003 about the line."
+            "power. Sampling error, of about 0.003, spreads a design that is on the line."
         )
         draw = partial(figures.draw_satisfaction, study, experiment)
         charts.append(Chart(f"{experiment.name}-satisfaction", caption, draw))

@@ -18,6 +18,8 @@ _BATCH_DRAWS = 10
 
 
 class Settings(Header):
+    """The arrays are laid out by `EXPERIMENTS`, so changing those needs a new version."""
+
     KIND = "safebeam-paper"
     VERSION = 1
 

@@ -10,7 +10,7 @@ from safebeam_sim.profile.samples import SAMPLE, Samples
 from safebeam_sim.station.conversation import Conversation
 
 _LAST_REPLY_S = 60
-_NO_ANSWER = (*[math.nan] * 7, "")
+_NO_ANSWER = (*[math.nan] * 6, "")
 
 
 def offer(controller: Conversation, updates: Sequence[Csi], period_ms: float) -> Samples:
@@ -37,5 +37,5 @@ def offer(controller: Conversation, updates: Sequence[Csi], period_ms: float) ->
 
 
 def _answer(received_ms: float, beams: Beamformers) -> tuple[float | str, ...]:
-    times_ms = beams.queue_ms, beams.predict_ms, beams.solve_ms, beams.verify_ms, beams.elapsed_ms
+    times_ms = beams.queue_ms, beams.predict_ms, beams.solve_ms, beams.verify_ms
     return (received_ms, *times_ms, beams.served.mean(), beams.rung)

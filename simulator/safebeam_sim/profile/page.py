@@ -74,7 +74,7 @@ def fits(samples: Samples, period_ms: float) -> bool:
 def _stage_table(measured: Measured) -> Table:
     return Table(
         "Milliseconds. lag: the sender ran behind its schedule. transport: both ways, with "
-        "decoding and the reply's encoding. other: the rest of the controller's step.",
+        "decoding and the reply's encoding.",
         ["Configuration", "Start", "Percentile", *stages_ms(next(iter(measured.values())))],
         [
             [
@@ -159,9 +159,9 @@ def _draw_stages(measured: Measured, axes: Axes) -> None:
     left = np.zeros(len(stages))
     for index, name in enumerate(stages[0]):
         widths = [percentile(each[name], 50) or 0.0 for each in stages]
-        colour = look((index + 3) % len(stages[0]))["color"]  # so that solve is blue
+        colour = look((index + 2) % len(stages[0]))["color"]  # so that solve is blue
         axes.barh(labels, widths, 0.6, left, color=colour, edgecolor="white", lw=0.5, label=name)
         left += widths
     axes.invert_yaxis()
     axes.grid(axis="y", visible=False)
-    axes.set(xlabel="Median time (ms)")
+    axes.set(xlabel="Median time (ms)", xlim=(0, 1.03 * left.max() or 1))

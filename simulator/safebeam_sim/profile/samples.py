@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 
 from safebeam.arrays import Flags, Reals
 from safebeam_sim.report.store import Header, open_arrays, save_arrays
+from safebeam_sim.results import STAGES
 
 # Milliseconds from the first update's scheduled time, on the base station's clock.
 _INSTANTS = ("scheduled", "started", "sent", "received")
-# Milliseconds that the controller reports; `step` spans the three before it.
-_DURATIONS = ("queue", "predict", "solve", "verify", "step")
+# `STAGES` are durations, from the controller.
 # An update without a reply of its own has NaN from `received` on.
-SAMPLE = np.dtype(
-    [*((name, float) for name in (*_INSTANTS, *_DURATIONS, "served")), ("rung", "U32")]
-)
+SAMPLE = np.dtype([*((name, float) for name in (*_INSTANTS, *STAGES, "served")), ("rung", "U32")])
 Samples = NDArray[Any]
 
 PERCENTILES = {"p50": 50.0, "p99": 99.0, "p99.9": 99.9, "max": 100.0}
@@ -87,14 +85,13 @@ def late(samples: Samples, period_ms: float) -> Flags:
 def stages_ms(samples: Samples) -> dict[str, Reals]:
     """Each stage's time, in the order in which an update passes through them."""
     away = samples["received"] - samples["sent"]
-    inside = samples["predict"] + samples["solve"] + samples["verify"]
+    inside = {name: samples[name] for name in STAGES}
     return {
         "lag": samples["started"] - samples["scheduled"],
         "encode": samples["sent"] - samples["started"],
         # The controller can start on an update before the call that sent it has returned.
-        "transport": np.maximum(away - samples["queue"] - samples["step"], 0),
-        **{name: samples[name] for name in ("queue", "predict", "solve", "verify")},
-        "other": np.maximum(samples["step"] - inside, 0),
+        "transport": np.maximum(away - sum(inside.values()), 0),
+        **inside,
     }
 
 

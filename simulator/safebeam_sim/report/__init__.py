@@ -12,17 +12,20 @@ SWEEP_FILE = "sweep.jsonl"
 
 
 def write_report(path: str | Path) -> Path:
-    """Write the page of the results in the file or directory `path` beside them."""
-    return publish(Path(path))[1]
+    """Write the page of the results in the file or directory `path` beside them.
+
+    Figures are saved only as SVG, since PDF would double the wait at the end of every run.
+    """
+    return publish(Path(path), pdf=False)[1]
 
 
-def publish(path: Path) -> tuple[Page, Path]:
+def publish(path: Path, pdf: bool = True) -> tuple[Page, Path]:
     """The page of the results at `path`, and where it has been saved."""
     from safebeam_sim.report.html import save_page
 
     results = _locate(path)
     page = _build(results)
-    return page, save_page(page, results if results.is_dir() else results.parent)
+    return page, save_page(page, results if results.is_dir() else results.parent, pdf)
 
 
 def _locate(path: Path) -> Path:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from safebeam_sim.report.charts import STYLE
 from safebeam_sim.report.page import Chart, Page
 
-_LEGEND_CHARACTERS = 78  # that fit across a figure, counting a key's line as _KEY_CHARACTERS
+_LEGEND_CHARACTERS = 84  # that fit across a figure, counting a key's line as _KEY_CHARACTERS
 _KEY_CHARACTERS = 7
 
 _TEMPLATES = jinja2.Environment(
@@ -23,13 +23,13 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def save_page(page: Page, directory: Path) -> Path:
-    """Write `directory`/report.html, and each figure as SVG and PDF in `directory`/figures."""
+def save_page(page: Page, directory: Path, pdf: bool = False) -> Path:
+    """Write `directory`/report.html, and each figure in `directory`/figures, as SVG at least."""
     figures = directory / "figures"
     figures.mkdir(exist_ok=True)
     with matplotlib.rc_context(STYLE):
         images = {
-            chart.name: base64.b64encode(_save_chart(chart, figures)).decode()
+            chart.name: base64.b64encode(_save_chart(chart, figures, pdf)).decode()
             for section in page.sections
             for chart in section.charts
         }
@@ -39,7 +39,7 @@ def save_page(page: Page, directory: Path) -> Path:
     return path
 
 
-def _save_chart(chart: Chart, folder: Path) -> bytes:
+def _save_chart(chart: Chart, folder: Path, pdf: bool) -> bytes:
     figure = Figure(layout="constrained")
     axes = figure.add_subplot()
     chart.draw(axes)
@@ -52,6 +52,7 @@ def _save_chart(chart: Chart, folder: Path) -> bytes:
         )
     svg = folder / f"{chart.name}.svg"
     figure.savefig(svg, metadata={"Date": None})
-    figure.set_layout_engine(None)  # keep the layout just found: finding it is half the cost
-    figure.savefig(svg.with_suffix(".pdf"), metadata={"CreationDate": None})
+    if pdf:
+        figure.set_layout_engine(None)  # keep the layout just found: finding it is half the cost
+        figure.savefig(svg.with_suffix(".pdf"), metadata={"CreationDate": None})
     return svg.read_bytes()

@@ -18,7 +18,7 @@ def run_page(runs: Sequence[Run]) -> Page:
     runs = [run for run in runs if run.slots]
     return Page(
         title=f"Run: {chosen.scenario.name}",
-        setting=describe(chosen.scenario),
+        setting=_describe(chosen.scenario),
         verdict=verdict(chosen),
         findings=_findings(runs),
         summary=[_design_table(runs)],
@@ -26,12 +26,14 @@ def run_page(runs: Sequence[Run]) -> Page:
     )
 
 
-def describe(scenario: Scenario) -> str:
-    channels = "measured channels" if scenario.trace.file else f"{scenario.channel.fading} fading"
+def _describe(scenario: Scenario) -> str:
+    channels = (
+        "measured channels" if scenario.trace.file else f"{scenario.channel.fading.title()} fading"
+    )
     setting = (
         f"{scenario.antennas} antennas, {scenario.users} users, {scenario.slots:,} slots of "
-        f"{scenario.period_ms:g} ms in {scenario.clock}, {channels}, {scenario.csi.model} CSI, "
-        f"seed {scenario.seed}."
+        f"{scenario.period_ms:g} ms in {scenario.clock}, {channels}, "
+        f"CSI model {scenario.csi.model}, seed {scenario.seed}."
     )
     return f"{setting} {scenario.description}".strip()
 
@@ -173,7 +175,12 @@ def _sections(runs: Sequence[Run]) -> list[Section]:
     timing = [
         Chart(
             "latency",
-            "The tail of latency. Updates that were never answered count as the slowest.",
+            "The tail of latency. Updates that were never answered count as the slowest."
+            + (
+                " In lockstep, slots wait for their beams."
+                if chosen.scenario.clock == "lockstep"
+                else ""
+            ),
             partial(figures.draw_latency, runs),
         ),
         Chart(

@@ -61,7 +61,7 @@ def draw_power(runs: Sequence[Run], axes: Axes) -> None:
         slots, power = _binned(run.power)
         method = run.scenario.method
         power_db = 10 * np.log10(np.where(power > 0, power, np.nan))
-        axes.plot(slots, power_db, markevery=25, label=method, **method_look(method))
+        axes.plot(slots, power_db, markevery=25, lw=1, label=method, **method_look(method))
     if cap := runs[0].scenario.spec.max_power:
         limit_line(axes, "cap", y=10 * np.log10(cap))
     axes.set(xlabel="Slot", ylabel="Total transmit power (dB)")
@@ -75,7 +75,7 @@ def draw_latency(runs: Sequence[Run], axes: Axes) -> None:
     if scenario.clock == "realtime":
         limit_line(axes, "deadline", x=scenario.period_ms * scenario.latency_slots)
     else:
-        limit_line(axes, "slot length (lockstep waits for beams)", x=scenario.period_ms)
+        limit_line(axes, "slot length", x=scenario.period_ms)
     logarithmic(axes, axes.xaxis)
     logarithmic(axes, axes.yaxis)
     axes.set(xlabel="From CSI sent to beams received (ms)", ylabel="Updates at least this slow (%)")
@@ -91,7 +91,7 @@ def draw_rungs(run: Run, axes: Axes) -> None:
     for name in names:
         top = floor + 100 * np.add.reduceat(answers == name, edges[:-1], dtype=int) / due
         colour = "#cbd2d9" if name == late else method_look(name)["color"]
-        axes.stairs(top, edges, baseline=floor, fill=True, color=colour, label=name)
+        axes.stairs(top, edges, baseline=floor, fill=True, color=colour, alpha=0.8, label=name)
         floor = top
     axes.set(xlabel="Slot", ylabel="Updates (%)", xlim=(0, run.slots), ylim=(0, 100))
 

@@ -45,7 +45,8 @@ class Share(NamedTuple):
         if not self.total:
             return "–"
         low, high = self.interval(num_intervals)
-        text = f"{percent(self.value)} ({percent(low)} to {percent(high)})"
+        places = max(1, -1 - math.floor(math.log10(high)))
+        text = f"{percent(self.value)} ({100 * low:.{places}f} to {100 * high:.{places}f})"
         return Marked(f"over: {text}", "bad") if self.exceeds(target, num_intervals) else text
 
 

@@ -46,18 +46,21 @@ def sweep_page(sweep: Sweep) -> Page:
     over = sum(Share.exceeds(*each.delivered, num_intervals) for each in outcomes)
     silent = sum(not outcome.served for outcome in outcomes)
     of_all = f"of {len(outcomes)} settings"
-    findings = [
-        f"Counting every slot, served or not, outage is above the target at {over} {of_all}.",
-        f"Nobody was promised anything at {silent} {of_all}.",
-    ][: 2 if silent else 1]
+    findings = [f"Counting every slot, served or not, outage is over target at {over} {of_all}."]
+    if silent:
+        findings.append(f"Nobody was promised anything at {silent} {of_all}.")
     if broken:
         verdict = Marked(f"An outage promise was broken at {broken} {of_all}", "bad")
     elif silent == len(outcomes):
         verdict = Marked("No setting could promise anything", "warn")
+    elif any(each.served and Share.exceeds(*each.delivered, num_intervals) for each in outcomes):
+        verdict = Marked("Promises were kept, but some settings leave many slots unserved", "warn")
     else:
-        verdict = Marked("Every outage promise that was made was kept", "good")
+        verdict = Marked("Every outage promise was kept, to within sampling error", "good")
     if len(sweep.results) < num_points:
         findings.append(f"Unfinished: {len(sweep.results)} of {num_points} points have run.")
+    if "controller.budget_ms" in axes or sweep.grid.scenario.get("controller", {}).get("budget_ms"):
+        findings.append("A budget is real time, so these results depend on the machine's load.")
     table = _table(keys, outcomes, num_intervals)
     short = len(outcomes) <= _MAX_ROWS
     return Page(

@@ -3,6 +3,7 @@
 Tasks carry their own seeds, so where they run never changes what they return.
 """
 
+import importlib
 import multiprocessing
 import os
 import signal
@@ -46,15 +47,15 @@ def on_dask(
 ) -> Generator[tuple[Task, Result], None, None]:
     """Use the cluster at `scheduler`, which reruns the tasks of any worker that dies."""
     try:
-        import distributed
+        dask = importlib.import_module("distributed")
     except ImportError as error:
         raise ValueError("--scheduler needs Dask: pip install 'safebeam[dask]'") from error
-    with distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S) as client:
+    with dask.Client(scheduler, timeout=_CONNECT_TIMEOUT_S) as client:
         futures = dict(zip(client.map(function, tasks, pure=False), tasks, strict=True))
-        for future in distributed.as_completed(futures):
+        for future in dask.as_completed(futures):
             try:
                 yield futures[future], future.result()
-            except (distributed.KilledWorker, distributed.CancelledError) as error:
+            except (dask.KilledWorker, dask.CancelledError) as error:
                 raise OSError(f"the Dask cluster gave up on a task: {error}") from error
             future.release()
 
