@@ -130,7 +130,7 @@ def _write_mat(file: BinaryIO, arrays: Arrays) -> None:
         raise ValueError("an array is over the 2 GB that a MAT file holds; export to .npz")
     # Objects become a cell array of strings, where a character matrix would be padded.
     cells = {name: a.astype(object) for name, a in arrays.items() if a.dtype.kind == "U"}
-    scipy.io.savemat(file, arrays | cells, oned_as="column")
+    scipy.io.savemat(file, arrays | cells, oned_as="column")  # type: ignore[arg-type]
 
 
 _WRITERS: dict[str, Callable[[BinaryIO, Arrays], None]] = {

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from safebeam_sim.station.scoring import Tally
 
 _TERMINAL_S, _PIPE_S = 0.2, 5.0  # between redraws
-_BAR = 12
+_BAR = 10
 
 
 def status(label: str, tally: Tally, slots: int) -> str:
@@ -35,14 +35,15 @@ def live_view(describe: Callable[[], str]) -> Iterator[Callable[[], None]]:
     interval_s = _TERMINAL_S if terminal else _PIPE_S
     width = shutil.get_terminal_size().columns - 1
     lines: queue.Queue[str | None] = queue.Queue(maxsize=2)
-    next_s = time.monotonic() + (0 if terminal else interval_s)
+    next_s = time.monotonic() + interval_s
 
     def refresh() -> None:
         nonlocal next_s
         if (now := time.monotonic()) >= next_s:
             next_s = now + interval_s
             with suppress(queue.Full):
-                lines.put_nowait(f"\r{describe()[:width]}\x1b[K" if terminal else f"{describe()}\n")
+                # The cursor goes back, so that a warning replaces the line and does not trail it.
+                lines.put_nowait(f"{describe()[:width]}\x1b[K\r" if terminal else f"{describe()}\n")
 
     def write() -> None:
         for line in iter(lines.get, None):
@@ -55,6 +56,6 @@ def live_view(describe: Callable[[], str]) -> Iterator[Callable[[], None]]:
         yield refresh
     finally:
         if terminal:
-            lines.put("\r\x1b[K")
+            lines.put("\x1b[K")
         lines.put(None)
         writer.join()

@@ -3,13 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from safebeam.arrays import Flags
-from safebeam_sim.report.shares import promised_outage
+from safebeam_sim.report.run import verdict
 from safebeam_sim.results import Run
 from safebeam_sim.scenario.model import BASELINE
 
@@ -34,7 +32,7 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
     scenario, out = subject.scenario, _console()
     out.print(
         f"\n{scenario.name}: {scenario.antennas} antennas, {scenario.users} users, "
-        f"{subject.slots} slots of {scenario.period_ms:g} ms, "
+        f"{scenario.period_ms:g} ms slots, "
         f"{scenario.clock}, seed {scenario.seed}",
         style="bold",
     )
@@ -45,8 +43,8 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
         f"{_span(scenario.spec.outage, lambda share: f'{100 * share:g}%')} of each user's slots"
     )
     _show_table({heading: _cells(run) for heading, run in runs.items()})
-    for style, sentence in verdict(subject):
-        out.print(sentence, style=style)
+    if subject.slots:
+        out.print(f"{verdict(subject)}.", style="bold")
 
 
 def show_recordings(summaries: dict[str, dict[str, Any]]) -> None:
@@ -71,26 +69,6 @@ def heading(run: Run) -> str:
     return f"{'non-robust' if method == BASELINE else 'robust'}: {method}"
 
 
-def verdict(run: Run) -> list[tuple[str, str]]:
-    """Sentences on the promise and on delivered outage, each with a style."""
-    served, broken, target = run.served.sum(axis=0), run.broken.sum(axis=0), run.outage_target
-    over = broken > target * served
-    pairs = zip(promised_outage(run), target, strict=True)
-    beyond_chance = np.array([share.exceeds(limit, len(target)) for share, limit in pairs])
-    if not served.any():
-        promise = "yellow", f"{run.scenario.method} promised nothing."
-    elif beyond_chance.any():
-        promise = "bold red", f"Promise broken for {_users(beyond_chance)}."
-    elif over.any():
-        promise = "yellow", f"Promised outage is over target, within chance, for {_users(over)}."
-    else:
-        promise = "bold green", "Promise kept: in promised slots, outage is within target."
-    short = run.in_outage.sum(axis=0) > target * run.present.sum(axis=0)
-    if not short.any():
-        return [promise, ("green", "Over all slots, every user's outage is within target.")]
-    return [promise, ("yellow", f"Over all slots, outage is above target for {_users(short)}.")]
-
-
 def _rung_shares(rungs: dict[str, int]) -> str:
     total = sum(rungs.values())
     return "\n".join(f"{name} {count / total:.1%}" for name, count in rungs.items()) or "-"
@@ -107,6 +85,7 @@ def _cells(run: Run) -> dict[str, str]:
         return _span(summary[key], "{:.1%}".format)
 
     cells = {
+        "Slots": f"{run.slots}" if summary["complete"] else f"{run.slots} of {run.scenario.slots}",
         "Outage, all slots": per_user("outage_delivered"),
         "Outage, promised slots": per_user("outage_promised"),
         "Slots promised": per_user("served_fraction"),
@@ -125,8 +104,3 @@ def _span(values: Sequence[Any], form: Callable[[float], str]) -> str:
     """The least and the greatest of the users' values."""
     known = [value for value in values if value is not None]
     return " to ".join(dict.fromkeys((form(min(known)), form(max(known))))) if known else "-"
-
-
-def _users(flags: Flags) -> str:
-    numbers = np.flatnonzero(flags)
-    return f"user{'s' if len(numbers) > 1 else ''} {', '.join(map(str, numbers))}"

@@ -73,7 +73,7 @@ def test_the_default_run_compares_both_designs(tmp_path):
     assert np.allclose(read_run(document["log"]).sinr_db, without_sockets.sinr_db)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_signal_leaves_a_log_and_no_process(tmp_path, number):
     with started("safebeam-sim", "run", "--slots", 10**8, "--out", tmp_path) as process:
         eventually(lambda: answered(tmp_path).any())
@@ -84,7 +84,7 @@ def test_a_signal_leaves_a_log_and_no_process(tmp_path, number):
     assert answered(tmp_path).any()
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number
-        assert f"{read_run(tmp_path).slots} slots" in output
+        assert f"{read_run(tmp_path).slots} of {10**8}" in output
 
 
 def test_the_loop_resumes_after_the_controller_is_killed_and_counts_the_gap(tmp_path):
@@ -105,6 +105,7 @@ def test_the_loop_resumes_after_the_controller_is_killed_and_counts_the_gap(tmp_
                 eventually(lambda: answered(tmp_path)[gap_end:].sum() > 10)
                 station.terminate()
                 document = json.loads(station.communicate()[0])
+    assert station.returncode == 128 + signal.SIGTERM
     result, gap = read_run(tmp_path), slice(gap_end - 15, gap_end)
     assert result.missed[gap].all()
     assert not result.served[gap].any()
@@ -122,7 +123,6 @@ def test_the_loop_resumes_after_the_controller_is_killed_and_counts_the_gap(tmp_
         (["--key", "a.key"], "go together"),
         (["--connect", "nowhere"], "cannot connect to 'nowhere'"),
         (["--connect", "ipc://unused", "--wait-s", 0.2], "no controller has answered"),
-        (["--method", "exact", "--engine", "conic"], "refused the cell"),
     ],
 )
 def test_bad_input_gets_a_message_and_leaves_nothing(

@@ -40,6 +40,7 @@ def test_other_spellings_read_the_same(tmp_path, data):
         ("antenas = 4", "unknown key antenas; the nearest is antennas"),
         ("doppler_hz = 4", "the nearest is channel.doppler_hz"),
         ("[chanel]\ndoppler_hz = 4", "the nearest is channel"),
+        ("", "the file is empty"),
         ("spec = 4", "spec is a section"),
         ("[spec]\noutage = 1.5", "spec.outage should be less than or equal to 1, not 1.5"),
         ("[spec]\nsinr_db = nan", "spec.sinr_db"),

@@ -8,7 +8,6 @@ import pytest
 from safebeam_sim.results import find_logs, new_directory, read_run
 from safebeam_sim.scenario import load_scenario, make_scenario, shipped_scenarios, with_overrides
 from safebeam_sim.simulate import baseline_of, run_in_process
-from safebeam_sim.summary import verdict
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 
@@ -47,7 +46,7 @@ def test_measured_outage_is_what_the_exact_method_predicts(keys):
 
 def test_an_understated_error_shows_as_a_broken_promise():
     keys = {"slots": 300, "csi": {"stated_scale": 0.02}}
-    assert "Promise broken" in verdict(run_in_process(make_scenario(keys)))[0][1]
+    assert min(run_in_process(make_scenario(keys)).summary()["outage_promised"]) > 0.2
 
 
 @pytest.mark.parametrize("name", shipped_scenarios())

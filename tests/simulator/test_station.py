@@ -104,7 +104,7 @@ def test_real_time_keeps_old_beams_when_new_ones_are_late_or_lost():
     assert np.flatnonzero(run.missed).tolist() == [3, 4, 7]
     assert np.flatnonzero(~run.served[:, 0]).tolist() == [0, 4, 5, 8]
     assert run.summary()["latency_ms"]["max"] == pytest.approx(1.4)
-    assert peer.updates[2][3:7] == (0.5, 2, 3, 3)
+    assert peer.updates[2][3:7] == (0.6, 2, 3, 3)
     assert peer.now == pytest.approx(0.010, abs=1e-6)
 
 
@@ -150,6 +150,13 @@ def test_a_refused_update_is_missed_and_explained(caplog):
     assert (summary["deadline_miss_fraction"], summary["outage_delivered"]) == (1, [1, 1])
     assert (summary["outage_promised"], summary["latency_ms"]["p50"]) == ([None, None], None)
     assert caplog.text.count("it broke") == 1
+
+
+def test_a_refused_cell_is_an_error():
+    peer = ZeroForcer()
+    peer.state, peer.answer = State.REFUSED, lambda csi: Error("bad_input", "no such method")
+    with pytest.raises(ValueError, match="refused the cell: no such method"):
+        simulate(peer)
 
 
 def test_lockstep_gives_up_on_an_absent_controller():

@@ -76,4 +76,6 @@ class Measured:
 
     def take(self, count: int) -> Complexes:
         self._next += count
-        return self._channels.take(range(self._next - count, self._next), axis=0, mode="wrap")
+        slots = np.arange(self._next - count, self._next) % len(self._channels)
+        block: Complexes = self._channels[slots]
+        return block

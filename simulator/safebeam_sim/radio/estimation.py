@@ -68,12 +68,14 @@ class Mmse:
                 "estimated; lower it, channel.correlation or channel.rician_k_db"
             )
         self._mean, self._error, self._rng = channel.mean, error, rng
-        self._shrink = np.eye(error.shape[-1]) - error @ np.linalg.pinv(channel.covariance)
+        identity = np.eye(error.shape[-1], dtype=np.complex128)
+        self._shrink: Complexes = identity - error @ np.linalg.pinv(channel.covariance)
         self._noise_root = square_root(self._shrink @ error)
 
     def observe(self, channels: Complexes) -> tuple[Complexes, Complexes]:
         noise = transform(self._noise_root, circular(self._rng, channels.shape))
-        return channels, self._mean + transform(self._shrink, channels - self._mean) + noise
+        fading: Complexes = channels - self._mean
+        return channels, self._mean + transform(self._shrink, fading) + noise
 
     def error(self, scale: float) -> GaussianError:
         return GaussianError(scale * self._error)

@@ -31,7 +31,10 @@ def load_scenario(source: str | Path) -> Scenario:
     try:
         if len(data) > _MAX_BYTES:
             raise ValueError("the file is over 1 MB, too large for a scenario")
-        scenario = make_scenario(_parse(decode(data)))
+        text = decode(data)
+        if not text.strip():
+            raise ValueError("the file is empty")
+        scenario = make_scenario(_parse(text))
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     implied: dict[str, Any] = {}
@@ -71,7 +74,7 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        lines = [_repair(line) for line in text.splitlines()]
+        lines = [_repair(line) for line in text.replace("\N{NO-BREAK SPACE}", " ").splitlines()]
     filled = [number for number, line in enumerate(lines) if line.strip()]
     if len(filled) > 1 and _is_title(lines[filled[0]]):
         lines[filled[0]] = ""

@@ -21,8 +21,7 @@ VERSION = 1
 BASELINE = "nominal"
 
 # The share of a real-time slot that the controller may use; the rest is for the round trip.
-_BUDGET_SHARE = 0.5
-_DEFAULT_SLOTS = 1000
+_BUDGET_SHARE = 0.6
 
 
 def _listed(value: Any) -> Any:
@@ -136,7 +135,7 @@ class Scenario(Section):
     description: str = ""
     antennas: Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)] = 8
     users: Annotated[int, Field(ge=1, le=limits.MAX_USERS)] = 4
-    slots: Annotated[int, Field(ge=1)] = _DEFAULT_SLOTS
+    slots: Annotated[int, Field(ge=1)] = 1000
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     clock: Annotated[Literal["lockstep", "realtime"], _Folded] = "lockstep"
     period_ms: Annotated[float, Field(ge=0.01, le=60_000)] = 1.0

@@ -67,7 +67,7 @@ class Scorer:
     def score(self, sheet: Sheet) -> tuple[Indices, Indices]:
         """Record `sheet`, and return each user's count of promised slots and of broken ones."""
         count = len(sheet.grants)
-        block = Block(*(array[:count] for array in sheet.block))
+        block = Block._make(array[:count] for array in sheet.block)
         _, until, W, served, outage, promised_db = map(np.array, zip(*sheet.grants, strict=True))
         # A user who has left is sent nothing, which can only help the others.
         W *= block.present[:, None, :]
