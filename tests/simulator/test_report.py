@@ -54,6 +54,9 @@ def test_the_verdict_tells_broken_promises_from_unserved_slots(directory):
     assert "broke its outage promise to 2 of 2" in verdict(silent).text
     dropped = dataclasses.replace(silent, served=robust.served & ~odd)
     assert verdict(dropped).tone == "warn"
+    burst = (np.arange(robust.slots) < 30)[:, None]
+    unclear = dataclasses.replace(robust, sinr_db=np.where(burst, -np.inf, robust.sinr_db))
+    assert "too short" in verdict(unclear).text
 
 
 def test_a_run_in_which_nothing_was_answered_has_a_page(tmp_path):

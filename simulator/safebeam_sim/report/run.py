@@ -10,6 +10,10 @@ from safebeam_sim.report.shares import Share, delivered_outage, promised_outage,
 from safebeam_sim.results import Run
 from safebeam_sim.scenario import Scenario
 
+# Outage measured above its target passes as sampling error only if its interval ends by this
+# multiple of the target.
+_CLOSE = 1.6
+
 
 def run_page(runs: Sequence[Run]) -> Page:
     chosen = runs[0]
@@ -52,10 +56,17 @@ def verdict(run: Run) -> Marked:
             f"{over} of {users} users missed the outage target overall",
             "warn",
         )
-    close = any(
-        share.value > limit for share, limit in zip(delivered, run.outage_target, strict=True)
-    )
-    hedge = ", to within sampling error" if close else ""
+    above = [
+        share.interval(users)[1] / target
+        for share, target in zip(delivered, run.outage_target, strict=True)
+        if share.value > target
+    ]
+    if max(above, default=0) > _CLOSE:
+        return Marked(
+            f"{method} measured above the outage target, in a run too short to rule out chance",
+            "warn",
+        )
+    hedge = ", to within sampling error" if above else ""
     return Marked(f"{method} kept every user's outage within the target{hedge}", "good")
 
 
@@ -81,6 +92,9 @@ def _findings(runs: Sequence[Run]) -> list[str]:
             saved_db = 10 * math.log10(chosen.power.mean() / run.power.mean())
             finding += f", with {abs(saved_db):.2f} dB {'less' if saved_db > 0 else 'more'} power"
         findings.append(f"{finding}.")
+    answers = chosen.rung[chosen.rung != ""]
+    if num_lower := int((answers != chosen.scenario.method).sum()):
+        findings.append(f"Fallback rungs gave {num_lower:,} of {len(answers):,} answers.")
     if chosen.missed.any():
         findings.append(
             f"Beams came late or never for {chosen.missed.sum():,} of {chosen.due.sum():,} updates."
@@ -110,7 +124,8 @@ def _design_table(runs: Sequence[Run]) -> Table:
         )
     return Table(
         "Outage is the worst user's. Delivered outage counts every slot; promised outage counts "
-        "those in which the user was served, that is, promised its target.",
+        "those in which the user was served, that is, promised its target. Latency is over "
+        "the updates that were answered.",
         [
             "Design",
             "Delivered outage",

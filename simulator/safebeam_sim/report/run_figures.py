@@ -53,7 +53,7 @@ def draw_sinr(runs: Sequence[Run], axes: Axes) -> None:
         method = run.scenario.method
         axes.plot(grid, share, markevery=25, label=method, **method_look(method))
     limit_line(axes, "target", x=0)
-    axes.set(xlabel="SINR above the target (dB)", ylabel="User-slots at or below (%)")
+    axes.set(xlabel="SINR above the target (dB)", ylabel="User-slots below (%)", ylim=(-2, 102))
 
 
 def draw_power(runs: Sequence[Run], axes: Axes) -> None:
