@@ -5,6 +5,7 @@ import json
 import random
 import resource
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,10 @@ def judge(frame: bytes) -> str:
     return "accepted"
 
 
-def run(count: int, seed: int) -> Counter[str]:
+def mutants(count: int, seed: int) -> Iterator[bytes]:
     rng = random.Random(seed)
     vectors = json.loads(_VECTORS.read_text())
     frames = [bytes.fromhex(vector["hex"]) for vector in vectors["exact"] + vectors["tolerated"]]
-    outcomes: Counter[str] = Counter()
     for _ in range(count):
         frame = rng.choice(frames)
         choice = rng.random()
@@ -47,6 +47,12 @@ def run(count: int, seed: int) -> Counter[str]:
             frame = msgpack.packb(_mutate_value(msgpack.unpackb(frame), rng))
         if choice > 0.5:
             frame = _mutate_bytes(frame, rng.choice(frames), rng)
+        yield frame
+
+
+def run(count: int, seed: int) -> Counter[str]:
+    outcomes: Counter[str] = Counter()
+    for frame in mutants(count, seed):
         try:
             outcomes[judge(frame)] += 1
         except Exception as error:

@@ -21,7 +21,7 @@ _DELAY = struct.Struct("d")
 
 def _echo(report_to: Connection) -> None:
     """Returns each frame, after computing for the seconds that it starts with."""
-    socket = zmq.Context().socket(zmq.ROUTER)
+    socket: zmq.Socket[bytes] = zmq.Context().socket(zmq.ROUTER)
     socket.bind("tcp://127.0.0.1:*")
     report_to.send(socket.last_endpoint)
     while True:

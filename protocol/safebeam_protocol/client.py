@@ -111,6 +111,8 @@ class Client:
                 reply = self._read(self._socket.receive())
                 if reply is not None:
                     replies.append(reply)
+                    if type(reply) is Beamformers and not self._awaited:
+                        break  # no more can come, and these are needed now
             elif not (self._flush() or self._probe()):
                 break
         return replies

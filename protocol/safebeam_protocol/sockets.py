@@ -3,6 +3,7 @@
 import ipaddress
 import logging
 import select
+from pathlib import Path
 from typing import Any
 
 import zmq
@@ -36,6 +37,8 @@ def check_access(endpoint: str, keys: ServerKeys | None, insecure: bool) -> None
     has_port = port == "*" or (port.isdecimal() and int(port) < 2**16)
     if not (transport == "ipc" and address) and not (transport == "tcp" and host and has_port):
         raise ValueError(f"endpoint {endpoint!r} must be tcp://ADDRESS:PORT or ipc://PATH")
+    if transport == "ipc" and Path(address).is_file():
+        raise ValueError(f"{address} is a file, which listening there would delete")
     if transport == "tcp" and not is_loopback(host) and keys is None and not insecure:
         raise ValueError(
             f"{endpoint} can be reached from other machines: give --key and --allow "

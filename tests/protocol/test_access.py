@@ -46,6 +46,11 @@ def test_a_bad_endpoint_is_explained(endpoint):
         check_access(endpoint, None, insecure=True)
 
 
+def test_a_file_is_not_replaced_by_a_socket(pair):
+    with pytest.raises(ValueError, match="would delete"):
+        check_access(f"ipc://{pair[0]}", None, insecure=False)
+
+
 def test_a_new_pair_matches_is_private_and_is_never_replaced(pair):
     secret, public = pair
     keys = ClientKeys.load(secret, public)

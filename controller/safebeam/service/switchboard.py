@@ -60,6 +60,7 @@ class Switchboard:
         self.observers: list[Observer] = []
         self._names: set[str] = set()
         self._opened = 0
+        self._lingering: set[Session] = set()  # closed, but with a job that still runs
         self.sessions: dict[tuple[str, int], Session] = {}
         self.waiting: deque[Session] = deque()
         self.counts: Counter[str] = Counter()
@@ -123,6 +124,7 @@ class Switchboard:
         session.busy = bool(session.jobs)
         if session.busy:
             self.waiting.append(session)
+        self._lingering.discard(session)
 
     def expire(self, now_s: float) -> None:
         for session in list(self.sessions.values()):
@@ -146,16 +148,18 @@ class Switchboard:
     def _open(self, key: str, number: int, name: str, now_s: float) -> Session:
         if number == 0:
             raise ProtocolError("session must be a random number other than 0")
-        if len(self.sessions) >= self._max_cells:
-            for old in self.sessions.values():
-                if (old.key, old.name) == (key, name) and now_s - old.heard_s > _ABANDONED_S:
-                    self._close(old, "restarted")
-                    break
-            else:
-                raise ProtocolError(f"all {self._max_cells} cells are in use", Code.BUSY)
+        for old in list(self.sessions.values()) if self._full() else ():
+            if (old.key, old.name) == (key, name) and now_s - old.heard_s > _ABANDONED_S:
+                self._close(old, "restarted")
+                break
+        if self._full():
+            raise ProtocolError(f"all {self._max_cells} cells are in use", Code.BUSY)
         session = self.sessions[key, number] = Session(key, number, name, self._label(name))
         self._count("opened", "a cell opened", cell=session.label)
         return session
+
+    def _full(self) -> bool:
+        return len(self.sessions) + len(self._lingering) >= self._max_cells
 
     def _label(self, name: str) -> str:
         """`name` the first time, and then with the number of the session."""
@@ -172,6 +176,8 @@ class Switchboard:
             session.jobs.clear()
             if session in self.waiting:
                 self.waiting.remove(session)
+            elif session.busy:
+                self._lingering.add(session)
             self._count("closed", f"a cell {cause}", cell=session.label)
 
     def _accept_hello(self, session: Session, hello: Hello, frame: bytes, now_s: float) -> None:

@@ -1,7 +1,22 @@
-"""Rules that depend on time, with no socket and no clock."""
+"""The switchboard and its cells, with no socket and no clock."""
 
+from contextlib import suppress
+
+from benchmarks.fuzz import mutants
 from safebeam.service.switchboard import Switchboard
-from safebeam_protocol import Code, Health, Heartbeat, Welcome, decode, encode
+from safebeam_protocol import (
+    Code,
+    Csi,
+    Goodbye,
+    Health,
+    Heartbeat,
+    OutageReport,
+    ProtocolError,
+    Welcome,
+    decode,
+    encode,
+)
+from safebeam_protocol.codec import decode_with_session
 from tests.protocol.peers import HELLO
 
 
@@ -11,12 +26,15 @@ class Bench:
         self.board = Switchboard(lambda _, frame: self.sent.append(frame), max_cells, expiry_s=10)
 
     def ask(self, message, session, now_s, key=""):
-        self.board.receive(b"route", key, encode(message, session), now_s)
+        self.deliver(encode(message, session), now_s, key)
+        return decode(self.sent[-1])
+
+    def deliver(self, frame, now_s, key=""):
+        self.board.receive(b"route", key, frame, now_s)
         while self.board.waiting:
             cell = self.board.waiting.popleft()
             job = cell.jobs.popleft()
             self.board.finish(cell, job, cell.run(job, now_s))
-        return decode(self.sent[-1])
 
 
 def test_at_the_limit_only_a_restarted_station_gets_its_place_back():
@@ -27,6 +45,32 @@ def test_at_the_limit_only_a_restarted_station_gets_its_place_back():
     assert bench.ask(HELLO, 2, now_s=1, key="other").code == Code.BUSY
     assert bench.ask(HELLO, 2, now_s=1) == Welcome(0)
     assert [cell.label for cell in bench.board.sessions.values()] == ["cell#2"]
+
+
+def test_a_closed_cell_holds_its_place_while_it_holds_a_thread():
+    bench = Bench(max_cells=1)
+    bench.board.receive(b"route", "", encode(HELLO, 1), 0)
+    cell = bench.board.waiting.popleft()
+    job = cell.jobs.popleft()
+    bench.ask(Goodbye(), 1, now_s=0)
+    assert bench.ask(HELLO, 2, now_s=0).code == Code.BUSY
+    bench.board.finish(cell, job, Welcome(0))
+    assert bench.ask(HELLO, 2, now_s=0) == Welcome(0)
+
+
+def test_mutated_frames_reach_a_cell_and_never_fault_it():
+    bench = Bench(max_cells=64)
+    for frame in mutants(3000, seed=2):
+        with suppress(ProtocolError):
+            session, message = decode_with_session(frame)
+            if isinstance(message, Csi | OutageReport):
+                bench.ask(Goodbye(), session, now_s=0)
+                bench.ask(HELLO._replace(learning=True), session, now_s=0)
+        bench.deliver(frame, now_s=0)
+    counts = bench.board.counts
+    assert counts["solved"] > 10
+    assert counts[Code.BAD_INPUT] > 10
+    assert counts[Code.INTERNAL] == 0
 
 
 def test_heartbeats_put_off_expiry():
