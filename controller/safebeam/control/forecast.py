@@ -48,6 +48,7 @@ class Forecaster:
             return problem, None
         stated = mean_variance(problem) if error_stated else np.full(len(problem.H), math.nan)
         ages = [window.csi_time_ms - time for time in islice(self._times, ORDER)]
+        shapes, white = tracks.colours(self._tracks)
         H, added, known = tracks.predict(
             self._tracks,
             self._newest,
@@ -57,11 +58,13 @@ class Forecaster:
             window.end_ms,
             stated,
             self._stated_rate,
+            shapes,
         )
         if 0 < self._tested_ms < window.end_ms:
             # A rough model may have won where the fading is smooth, and its error grows too slowly.
             added *= window.end_ms / self._tested_ms
-        return self._widen(problem._replace(H=H), added), None if known.all() else known
+        problem = _widen(Problem(H, *problem[1:]), added, shapes, white)
+        return problem, None if all(known.tolist()) else known
 
     def _observe(self, H: Complexes, window: Window) -> None:
         now, times = window.csi_time_ms, self._times
@@ -94,21 +97,20 @@ class Forecaster:
         tracks.score(self._tracks, self._newest, skip, H, *self._fitted)
         self._tested_ms += (0.02 if self._tested_ms else 1) * (ages[0] - self._tested_ms)
 
-    def _widen(self, problem: Problem, added: Reals) -> Problem:
-        shapes, white = tracks.colours(self._tracks)
-        if problem.bounded:
-            if not white:
-                added = added * np.abs(shapes).sum(axis=2).max(axis=1)  # above every eigenvalue
-            spread = problem.spread + _BOUND * np.sqrt(added / 2)
-            variance = problem.unit_variance * problem.spread**2 + added / 2
-            unit = np.divide(
-                variance, spread**2, out=problem.unit_variance.copy(), where=spread > 0
-            )
-            return problem._replace(spread=spread, unit_variance=unit)
-        if white and problem.white:
-            return problem._replace(spread=np.sqrt(problem.spread**2 + added))
-        root = tracks.summed_roots(problem.root, problem.spread, added, shapes)
-        return problem._replace(spread=np.ones(len(added)), root=root)
+
+def _widen(problem: Problem, added: Reals, shapes: Complexes, white: bool) -> Problem:
+    """`problem` with ``added * shapes`` added to each user's covariance."""
+    if problem.bounded:
+        if not white:
+            added = added * np.abs(shapes).sum(axis=2).max(axis=1)  # above every eigenvalue
+        spread = problem.spread + _BOUND * np.sqrt(added / 2)
+        variance = problem.unit_variance * problem.spread**2 + added / 2
+        unit = np.divide(variance, spread**2, out=problem.unit_variance.copy(), where=spread > 0)
+        return problem._replace(spread=spread, unit_variance=unit)
+    if white and problem.white:
+        return problem._replace(spread=np.hypot(problem.spread, np.sqrt(added)))
+    root = tracks.summed_roots(problem.root, problem.spread, added, shapes)
+    return problem._replace(spread=np.ones(len(added)), root=root)
 
 
 def mean_variance(problem: Problem) -> Reals:
@@ -123,5 +125,6 @@ def warm_up(problem: Problem) -> None:
     forecaster = Forecaster(Ageing(), *problem.H.shape)
     for slot in range(ORDER + 1):
         forecaster.advance(problem, Window(float(slot), 1.0, 1.0), error_stated=True)
-    shapes, _ = tracks.colours(forecaster._tracks)
+    num_users, n = problem.H.shape
+    shapes = np.zeros((num_users, n, n), np.complex128)
     tracks.summed_roots(problem.root, problem.spread, problem.spread, shapes)

@@ -18,10 +18,11 @@ from safebeam.solver import Solver, Start
 Rung = NewtonRung | ConicRung
 
 # Loads, as in `shortlist`. A rung's reach, below which it nearly always succeeds, is learned.
-_FIRST_REACH, _HOPEFUL, _HOPELESS = 0.6, 1.4, 4.0
+_FIRST_REACH, _HOPEFUL, _HOPELESS = 0.5, 1.4, 4.0
 _LIKELY = 1.15  # times the reach
 # Iterations to find any beams without a deadline: usually, and while overloaded.
 _PATIENT, _BRIEF = 20, 8
+_ALIKE = 0.02  # relative power of a change in the channel
 _KEPT_STARTS = 16
 
 
@@ -43,15 +44,16 @@ class Ladder:
         name = chosen.method.name
         self._robust = name != "nominal"
         self._rungs = [self._rung(chosen)]
-        if not bounded and name not in ("decomposition", "soc"):
+        floor = "soc" if self._robust else name  # the baseline stays non-robust
+        if not bounded and name not in ("decomposition", floor):
             self._rungs.append(self._rung(Solver("decomposition", engine, bounded)))
-        if name != "soc" or chosen.engine == "conic":
-            self._rungs.append(self._rung(Solver("soc", "newton", bounded)))
+        if name != floor or chosen.engine == "conic":
+            self._rungs.append(self._rung(Solver(floor, "newton", bounded)))
         self._second_opinion = None
         if chosen.engine == "auto" and chosen.method.safe:
             self._second_opinion = ConicRung(Solver(name, "conic", bounded), self._worker)
         self._reach = dict.fromkeys(self._rungs, _FIRST_REACH)
-        self._overloaded = False
+        self._refused: Trial | None = None  # the last whole problem, if it was not solved
         self._everyone = np.zeros(0, np.intp)
         self._starts: dict[bytes, Start] = {}
 
@@ -65,7 +67,7 @@ class Ladder:
             rung.prepare(samples)
         problem = samples[0]
         users = np.arange(len(problem.H))
-        self._policy(problem, users, np.ones(len(users)), True).propose(_HOPEFUL, None, None)
+        self._policy(problem, users, np.ones(len(users)), True).propose(1e-300, None, None)
 
     def close(self) -> None:
         self._worker.close()
@@ -79,20 +81,21 @@ class Ladder:
 
     def unhurried(self, problem: Problem, users: Indices, weights: Reals) -> Answer | None:
         """The best answer for `problem`, which holds `users` only. It never reads the clock."""
-        whole = Trial(problem, users, 0.0, 0.0)
-        overload = None
-        if self._overloaded:
+        overload, refused = None, self._refused
+        if refused is not None:
             overload = self._policy(problem, users, weights, self._robust)
-        if overload is None or overload.whole.load < _HOPELESS:
+        if overload is None or refused is None or _has_a_chance(overload.whole, refused):
+            whole = Trial(problem, users, 0.0, 0.0)
             for rung in self._rungs:
                 solution = self._run(rung, whole, math.inf)
                 assert solution is not None
-                self._overloaded = solution.W is None
-                if not self._overloaded:
+                if solution.W is not None:
+                    self._refused = None
                     return Answer(whole, solution)
                 if solution.status is Status.INFEASIBLE or isinstance(rung, NewtonRung):
                     break
-        overload = overload or self._policy(problem, users, weights, self._robust)
+            overload = overload or self._policy(problem, users, weights, self._robust)
+            self._refused = overload.whole
         return self._search(self._rungs[0], overload, _HOPEFUL, overload.whole, None, math.inf)[0]
 
     def hurried(
@@ -106,9 +109,7 @@ class Ladder:
             solution = self._run(uppers[0], overload.whole, deadlines.extra)
             if solution is not None and solution.W is not None:
                 return Answer(overload.whole, solution)
-        best, _ = self._search(
-            floor, overload, self._reach[floor], None, None, deadlines.safe, True
-        )
+        best = self._first_safe(floor, overload, deadlines)
         for rung in uppers:
             better, ran = self._climb(rung, overload, best, deadlines.extra)
             if better is not None and (best is None or _beats(better, best)):
@@ -116,6 +117,16 @@ class Ladder:
             if ran and best is not None:
                 break
         return best
+
+    def _first_safe(self, floor: Rung, overload: Overload, deadlines: Deadlines) -> Answer | None:
+        """The first trial runs if it usually fits: a promise is worth a small risk of lateness."""
+        reach, failed = self._reach[floor], None
+        trial = overload.propose(reach, None, None) or overload.propose(_HOPEFUL, None, None)
+        while trial and (solution := self._run(floor, trial, deadlines.safe, keen=not failed)):
+            if solution.W is not None:
+                return Answer(trial, solution)
+            failed, trial = trial, overload.propose(reach, trial, None)
+        return None
 
     def _climb(
         self, rung: Rung, overload: Overload, held: Answer | None, deadline: float
@@ -150,9 +161,8 @@ class Ladder:
         failed: Trial | None,
         best: Answer | None,
         deadline: float,
-        first: bool = False,
     ) -> tuple[Answer | None, Trial | None]:
-        """Follow the policy until it, or the time, runs out; or only to the `first` success."""
+        """Follow the policy until it, or the time, runs out."""
         while trial := overload.propose(limit, failed, best.trial if best else None):
             solution = self._run(rung, trial, deadline)
             if solution is None:
@@ -161,20 +171,20 @@ class Ladder:
                 failed = trial
             else:
                 best = Answer(trial, solution)
-                if first:
-                    break
         return best, failed
 
-    def _run(self, rung: Rung, trial: Trial, deadline: float) -> Solution | None:
+    def _run(
+        self, rung: Rung, trial: Trial, deadline: float, keen: bool = False
+    ) -> Solution | None:
         """Solve from the last iterate for the same users. None means that there is no time."""
         problem, key = trial.problem, trial.users.tobytes()
         chosen = rung is self._rungs[0]
         start = self._starts.get(key) if chosen else None
         solution: Solution | None
         if deadline == math.inf:
-            solution = rung.unhurried(problem, start, _BRIEF if self._overloaded else _PATIENT)
+            solution = rung.unhurried(problem, start, _BRIEF if self._refused else _PATIENT)
         else:
-            solution = rung.attempt(problem, start, deadline - self._clock())
+            solution = rung.attempt(problem, start, deadline - self._clock(), keen)
             if solution is None:
                 return None
             self._learn_reach(rung, trial.load, solution.W is not None)
@@ -195,6 +205,16 @@ class Ladder:
             self._reach[rung] = min(1.005 * reach, _HOPEFUL)
         elif not worked and load < reach:
             self._reach[rung] = max(0.9 * reach, 0.1)
+
+
+def _has_a_chance(trial: Trial, refused: Trial) -> bool:
+    """False if the load is hopeless, or the channel is much as when refused and no easier."""
+    H, before = trial.problem.H, refused.problem.H
+    if trial.load >= refused.load and H.shape == before.shape:
+        change = H - before
+        if np.vdot(change, change).real < _ALIKE * np.vdot(H, H).real:
+            return False
+    return trial.load < _HOPELESS
 
 
 def _beats(higher: Answer, lower: Answer) -> bool:

@@ -1,6 +1,7 @@
 """Measured tail latency, by problem shape, and how much of a budget to keep in hand."""
 
 import math
+import statistics
 from collections import deque
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ class Latency:
     def __init__(self) -> None:
         self._samples: dict[Shape, deque[float]] = {}
         self._tails: dict[Shape, float] = {}
+        self._fastest: dict[Shape, float] = {}
         self._refusals = 0
         self._patience = _SOON
 
@@ -43,13 +45,18 @@ class Latency:
         )
         return min(implied, default=math.inf)
 
+    def median(self, shape: Shape) -> float:
+        samples = self._samples.get(shape)
+        return statistics.median(samples) if samples else self.tail(shape) / _SAFETY
+
     def record(self, shape: Shape, seconds: float, retried: bool = False) -> None:
         """A retry drops the older samples, which are what kept the work from running."""
         if retried or shape not in self._samples:
             self._samples[shape] = deque(maxlen=_SAMPLES)
         samples = self._samples[shape]
         samples.append(seconds)
-        self._tails[shape] = _SAFETY * sorted(samples)[int(_TAIL * (len(samples) - 0.5))]
+        self._fastest[shape] = min(seconds, self._fastest.get(shape, math.inf))
+        self._tails[shape] = _SAFETY * sorted(samples)[int(_TAIL * (len(samples) - 1))]
         if not retried:
             self._refusals, self._patience = 0, _SOON
 
@@ -61,7 +68,7 @@ class Latency:
         self._refusals += 1
         if self._refusals < self._patience or affordable <= 0:
             return False
-        if self._refusals < _SELDOM and min(self._samples.get(shape, [math.inf])) > affordable:
+        if self._refusals < _SELDOM and self._fastest.get(shape, math.inf) > affordable:
             return False
         self._refusals, self._patience = 0, min(4 * self._patience, _SELDOM)
         return True

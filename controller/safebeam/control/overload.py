@@ -59,21 +59,28 @@ class Admission:
     """Serve the subset of `users` with the greatest summed weight."""
 
     def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
-        self._problem, self._users = problem, users
-        self._members, self._loads, self._worths = shortlist(problem, weights, robust, 1)
-        self._price = _PRICE * min(weights.tolist())
-        self.whole = Trial(problem, users, self._worths.item(0), self._loads.item(0))
+        self._weights, self._robust = weights, robust
+        self.whole = _whole(problem, users, weights, robust)
+        self._subsets: tuple[Flags, Reals, Reals] | None = None
 
     def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
+        whole = self.whole
+        if best is whole:
+            return None
         if failed is not None:
-            limit = min(limit, failed.load * (1 if failed is self.whole else _EASIER))
-        least = best.worth + self._price if best else 0.0
-        choice = pick(self._loads, self._worths, limit, least, self._price)
-        if choice <= 0:
-            return self.whole if choice == 0 else None
-        rows = self._members[choice].nonzero()[0]
-        worth, load = self._worths.item(choice), self._loads.item(choice)
-        return Trial(self._problem.subset(rows), self._users[rows], worth, load)
+            limit = min(limit, failed.load * (1 if failed is whole else _EASIER))
+        if whole.load < limit:
+            return whole
+        if self._subsets is None:
+            self._subsets = shortlist(whole.problem, self._weights, self._robust, 1)
+        members, loads, worths = self._subsets
+        price = _PRICE * min(self._weights.tolist())
+        choice = pick(loads, worths, limit, best.worth + price if best else 0.0, price)
+        if choice < 0:
+            return None
+        rows = members[choice].nonzero()[0]
+        worth, load = worths.item(choice), loads.item(choice)
+        return Trial(whole.problem.subset(rows), whole.users[rows], worth, load)
 
 
 class Relaxation:
@@ -83,8 +90,7 @@ class Relaxation:
     """
 
     def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
-        load = shortlist(problem, weights, robust, len(users))[1].item(0)
-        self.whole = self._top = Trial(problem, users, 0.0, load)
+        self.whole = self._top = _whole(problem, users, weights, robust)._replace(worth=0.0)
         rows = _audible(problem, robust).nonzero()[0]
         if 0 < len(rows) < len(users):
             rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust)
@@ -109,6 +115,11 @@ class Relaxation:
         factor = 10 ** (-lowered / 10)
         problem = top.problem._replace(sinr=top.problem.sinr * factor)
         return Trial(problem, top.users, top.worth - lowered, top.load * factor, lowered)
+
+
+def _whole(problem: Problem, users: Indices, weights: Reals, robust: bool) -> Trial:
+    _, loads, worths = shortlist(problem, weights, robust, len(users))
+    return Trial(problem, users, worths.item(0), loads.item(0))
 
 
 def _audible(problem: Problem, robust: bool) -> Flags:

@@ -38,26 +38,37 @@ class NewtonRung:
             iterate = self.solver.solve(problem, conic_time_s=0).iterate
             if iterate is not None:
                 self.solver.solve(problem, start=Start(problem.H, iterate), conic_time_s=0)
-            for _ in range(_CALIBRATION_RUNS):
-                self._measure(problem, None, 2, retried=False)
+            for run in range(_CALIBRATION_RUNS):
+                self._measure(problem, None, 2, retried=run == 0)
 
     def unhurried(self, problem: Problem, start: Start | None, patience: int) -> Solution:
-        """Give up if `patience` iterations find no beams: a proof of that can take far longer."""
+        """Give up if `patience` iterations find no beams: a proof of that can take far longer.
+
+        The relaxation costs a hundred solves, so only a cold start goes on to it. Later slots
+        continue from its beams.
+        """
         solution = self.solver.solve(problem, start=start, max_iterations=patience, conic_time_s=0)
         if solution.W is None or solution.iterate is None or is_settled(solution, self.solver):
             return solution
-        better = self.solver.solve(
-            problem,
-            start=Start(problem.H, solution.iterate),
-            conic_time_s=math.inf if self.solver.engine == "auto" else 0,
-        )
+        again = Start(problem.H, solution.iterate)
+        if start is None and self.solver.engine == "auto":
+            better = self.solver.solve(problem, start=again)
+        else:
+            better = self.solver.solve(
+                problem, start=again, max_iterations=patience, conic_time_s=0
+            )
         return solution if better.W is None else better
 
-    def attempt(self, problem: Problem, start: Start | None, seconds: float) -> Solution | None:
+    def attempt(
+        self, problem: Problem, start: Start | None, seconds: float, keen: bool = False
+    ) -> Solution | None:
+        """None if there is no time: by the tail latency or, if `keen`, by the median."""
         shape = shape_of(problem)
         affordable = seconds / max(self._iteration.tail(shape), 1e-12) - _FIXED_COST
         if affordable >= 0:
             return self._measure(problem, start, int(min(affordable, MAX_ITERATIONS)), False)
+        if keen and _FIXED_COST * self._iteration.median(shape) <= seconds:
+            return self._measure(problem, start, 0, retried=False)
         if self._iteration.refuse(shape, seconds / _FIXED_COST):
             return self._measure(problem, start, 0, retried=True)
         return None
@@ -70,7 +81,8 @@ class NewtonRung:
             problem, start=start, max_iterations=iterations, conic_time_s=0
         )
         cost = (self._clock() - began) / (solution.iterations + _FIXED_COST)
-        self._iteration.record(shape_of(problem), cost, retried)
+        if solution.W is not None or solution.iterations or retried:  # a bare failure is too cheap
+            self._iteration.record(shape_of(problem), cost, retried)
         return solution
 
 
@@ -97,7 +109,9 @@ class ConicRung:
     def unhurried(self, problem: Problem, start: Start | None, patience: int) -> Solution:
         return self.solver.solve(problem)
 
-    def attempt(self, problem: Problem, start: Start | None, seconds: float) -> Solution | None:
+    def attempt(
+        self, problem: Problem, start: Start | None, seconds: float, keen: bool = False
+    ) -> Solution | None:
         self._worker.receive(0)  # an answer that came too late still tells how long it took
         seconds -= _HANDOVER_S
         if self._worker.busy or seconds <= (0 if self._worker.running else _LAUNCH_S):

@@ -19,6 +19,8 @@ DEPTH = 48  # estimates kept
 EVIDENCE = 10  # errors measured before they support a promise
 
 _LONG_MEMORY, _SHORT_MEMORY = 200, 10  # in errors; the larger average counts
+# After a user's first errors, only every few are shown to the predictors that are not in use.
+_SETTLED, _STRIDE, _CONTEST_MEMORY = 24, 6, 60
 _OUTLIER = 10.0  # one error counts as at most this many times the average
 _WHITE = 0.15  # errors count as white up to this squared spread of their relative eigenvalues
 
@@ -35,6 +37,7 @@ class Tracks(NamedTuple):
     count: Indices  # (users,) errors measured
     records: Reals  # (users, 2, models, 5) see `_LONG`
     best: Indices  # (users, 2) the copy and the model with the least error
+    live: Reals  # (users, 5) the record of whichever was in use
     shape: Complexes  # (users, antennas, antennas) the errors' covariance, at any scale
 
 
@@ -45,6 +48,7 @@ def empty_tracks(num_users: int, num_antennas: int, num_models: int) -> Tracks:
         count=np.zeros(num_users, np.intp),
         records=np.zeros((num_users, 2, num_models, 5)),
         best=np.zeros((num_users, 2), np.intp),
+        live=np.zeros((num_users, 5)),
         shape=np.zeros((num_users, num_antennas, num_antennas), np.complex128),
     )
 
@@ -106,35 +110,55 @@ def _tally(record: Reals, count: int, guess: Complexes, row: Complexes, expected
 
 
 @kernel
+def _contest(
+    tracks: Tracks, i: int, newest: int, row: Complexes, weights: Reals, expected: Reals
+) -> None:
+    """Score every predictor on user i's new estimate, and put the best one in use."""
+    count, guess, least = tracks.count[i], np.empty_like(row), math.inf
+    rounds = min(count, _SETTLED + max(count - _SETTLED, 0) // _STRIDE, _CONTEST_MEMORY)
+    before = expected[tracks.best[i, 1]]
+    for copy in range(2):
+        ring = tracks.history[i, copy]
+        for m in range(len(weights)):
+            record = tracks.records[i, copy, m]
+            _combine(ring, newest, weights[m], guess)
+            _tally(record, rounds, guess, row, expected[m])
+            error = max(record[_LONG], record[_ALONG]) * expected[m]
+            if error < least:
+                least, tracks.best[i, 0], tracks.best[i, 1] = error, copy, m
+    record, live = tracks.records[i, tracks.best[i, 0], tracks.best[i, 1]], tracks.live[i]
+    for j in range(len(live)):
+        if count <= _SETTLED or j >= _OVERLAP:
+            live[j] = record[j]
+        else:  # a new winner must earn a smaller error, for it may have been lucky
+            live[j] *= before / expected[tracks.best[i, 1]]
+
+
+@kernel
 def score(
     tracks: Tracks, newest: int, skip: int, H: Complexes, weights: Reals, expected: Reals
 ) -> None:
-    """Predict `H` with every model, without the last `skip` estimates, and average the errors."""
+    """Predict `H` without the last `skip` estimates, and average the errors."""
     num_users, n = H.shape
     guess = np.empty(n, np.complex128)
     for i in range(num_users):
-        row = H[i]
+        row, live = H[i], tracks.live[i]
         if tracks.length[i] < skip + ORDER or not 0 < inner(row, row).real < 1e100:
             continue
         tracks.count[i] += 1
-        count, least = tracks.count[i], math.inf
-        for copy in range(2):
-            ring = tracks.history[i, copy]
-            for m in range(len(weights)):
-                record = tracks.records[i, copy, m]
-                _combine(ring, newest + skip, weights[m], guess)
-                _tally(record, count, guess, row, expected[m])
-                error = max(record[_LONG], record[_ALONG]) * expected[m]
-                if error < least:
-                    least, tracks.best[i, 0], tracks.best[i, 1] = error, copy, m
+        count = tracks.count[i]
+        if count <= _SETTLED or (count + i) % _STRIDE == 0:
+            _contest(tracks, i, newest + skip, row, weights, expected)
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
         _combine(tracks.history[i, copy], newest + skip, weights[m], guess)
-        turn = _turn(guess, row) * _gain(tracks.records[i, copy, m])
+        if count > _SETTLED:
+            _tally(live, count, guess, row, expected[m])
+        turn = _turn(guess, row) * _gain(live)
         # Aligning hid half of the error along the channel, so what is left of that is stretched.
         along = 1 - (turn * inner(row, guess)).real / inner(row, row).real
         for a in range(n):
             guess[a] = row[a] * (1 + (math.sqrt(2) - 1) * along) - turn * guess[a]
-        size = max(inner(guess, guess).real, _OUTLIER * n * least)
+        size = max(inner(guess, guess).real, _OUTLIER * n * live[_LONG] * expected[m])
         if 0 < size < math.inf:
             slow = 1 / min(count, _LONG_MEMORY)
             for a in range(n):
@@ -153,6 +177,7 @@ def predict(
     end: float,
     stated: Reals,
     stated_rate: float,
+    shapes: Complexes,
 ) -> tuple[Complexes, Reals, Flags]:
     """The channel for the window, the variance to add to `stated`, and whom there is evidence for.
 
@@ -171,8 +196,11 @@ def predict(
         power = inner(H[i], H[i]).real / n
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
         if tracks.count[i] >= EVIDENCE and tracks.length[i] >= ORDER and power > 0:
-            record = tracks.records[i, copy, m]
-            scale = max(record[_LONG], record[_SHORT], record[_ALONG])
+            record, along = tracks.live[i], 0.0
+            for a in range(n):
+                for b in range(n):
+                    along += (H[i, a].conjugate() * shapes[i, a, b] * H[i, b]).real / (n * power)
+            scale = max(record[_LONG], record[_SHORT], record[_ALONG] / along)
             scale *= 1 + 3 / math.sqrt(n * min(tracks.count[i], _LONG_MEMORY))
             motion = scale * fit(models[m], ages, aim, reach, weights)
             if end > 0:
