@@ -44,6 +44,15 @@ def test_measured_outage_is_what_the_exact_method_predicts(keys):
     assert run.broken.sum() / run.served.sum() == pytest.approx(0.1, abs=0.022)
 
 
+def test_a_trace_of_uneven_gains_does_not_bias_the_outage(tmp_path):
+    rng = np.random.default_rng(0)
+    gains = 10 ** rng.uniform(-1, 0, (1200, 2, 1))
+    np.save(tmp_path / "h.npy", gains * np.exp(2j * np.pi * rng.random((1200, 2, 8))))
+    keys = {"trace": {"file": str(tmp_path / "h.npy")}, "controller": {"method": "exact"}}
+    run = run_in_process(make_scenario(keys))
+    assert run.broken.sum() / run.served.sum() == pytest.approx(0.1, abs=0.02)
+
+
 def test_an_understated_error_shows_as_a_broken_promise():
     keys = {"slots": 300, "csi": {"stated_scale": 0.02}}
     assert min(run_in_process(make_scenario(keys)).summary()["outage_promised"]) > 0.2

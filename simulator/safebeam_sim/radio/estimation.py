@@ -17,6 +17,7 @@ from safebeam_sim.radio.gaussian import circular, exponential_correlation, squar
 from safebeam_sim.scenario.model import Scenario
 
 _QUANTISER_RANGE = 4.0  # standard deviations either way
+_LEAST_LOADING = 1e-9  # keeps a silent or repeated user's Gram matrix invertible
 
 
 class Estimator(Protocol):
@@ -35,11 +36,11 @@ def make_estimator(scenario: Scenario, channel: Statistics, rng: np.random.Gener
     # The truth in a trace is fixed, so there the error is taken from it, not added to it.
     fixed = scenario.trace.file is not None
     match csi.model:
-        case "gaussian":
-            return Mmse(channel, covariance, rng)
-        case "pilot":
-            snr = csi.pilot_power * csi.pilot_length / np.array(scenario.spec.noise_power)
-            return Mmse(channel, pilot_error(channel.covariance, snr), rng)
+        case "gaussian" | "pilot":
+            if csi.model == "pilot":
+                snr = csi.pilot_power * csi.pilot_length / np.array(scenario.spec.noise_power)
+                covariance = pilot_error(channel.covariance, snr)
+            return Shrinkage(covariance, rng) if fixed else Mmse(channel, covariance, rng)
         case "bounded":
             return Uniform(variance, fixed, rng)
         case "heavy-tailed":
@@ -76,6 +77,30 @@ class Mmse:
         noise = transform(self._noise_root, circular(self._rng, channels.shape))
         fading: Complexes = channels - self._mean
         return channels, self._mean + transform(self._shrink, fading) + noise
+
+    def error(self, scale: float) -> GaussianError:
+        return GaussianError(scale * self._error)
+
+
+class Shrinkage:
+    """An estimate of a measured channel, of unknown distribution, with error covariance ``C``.
+
+    Noise alone would flatter each user's gain clear of the others, as one user's ``‖h‖²`` grows by
+    the noise in every dimension. Taking ``(antennas - users) C (H Hᴴ)⁻¹ H`` off cancels that, to
+    first order and in every slot. It is the posterior mean under a flat prior on ``H Hᴴ``.
+    """
+
+    def __init__(self, error: Complexes, rng: np.random.Generator) -> None:
+        self._error, self._root, self._rng = error, square_root(error), rng
+        self._loading = np.diag(np.trace(error, axis1=1, axis2=2) + _LEAST_LOADING)
+
+    def observe(self, channels: Complexes) -> tuple[Complexes, Complexes]:
+        _, users, antennas = channels.shape
+        gram = channels @ channels.conj().mT + self._loading
+        inverse = np.asarray(np.linalg.solve(gram, channels), np.complex128)
+        bias = max(antennas - users, 0) * transform(self._error, inverse)
+        noise = transform(self._root, circular(self._rng, channels.shape))
+        return channels, channels - bias + noise
 
     def error(self, scale: float) -> GaussianError:
         return GaussianError(scale * self._error)
