@@ -1,5 +1,6 @@
 """The engine: a bounded cache of compiled designs, one for each method and size."""
 
+import gc
 import math
 import threading
 import time
@@ -20,7 +21,9 @@ from safebeam.newton.engine import fixed_directions
 from safebeam.problem import Problem
 from safebeam.solution import Candidate
 
+# The cache holds this many designs, and this much of their `_Shape.weight`.
 CACHE_SIZE = 12
+CACHE_WEIGHT = 140_000
 
 # The most (users, antennas): for the relaxation, and for the second-order cone programs.
 RELAXATION_LIMIT = (12, 8)
@@ -38,6 +41,15 @@ class _Shape(NamedTuple):
     @property
     def relaxed(self) -> bool:
         return self.method.name != "socp" and not self.method.fixed_directions
+
+    @property
+    def weight(self) -> int:
+        """About how many entries of the solver's matrix depend on the channel."""
+        if self.relaxed:
+            return self.num_users * self.num_antennas**4
+        return (
+            self.num_users * self.num_antennas * (1 if self.method.fixed_directions else 2)
+        ) ** 2
 
     @property
     def limit(self) -> tuple[int, int]:
@@ -77,8 +89,10 @@ class _Design:
         self._solver = solver
 
     def compile(self) -> None:
-        for program in filter(None, [self._relaxation, self._program]):
-            Backend(self._solver).compile(program.problem)
+        backend = Backend(self._solver)
+        backend.compile(self._program.problem)
+        if self._relaxation is not None:
+            backend.compile(self._relaxation.problem)
 
     def solve(self, problem: Problem, scaled: Scaled, backend: Backend) -> Candidate:
         """The answer in scaled units."""
@@ -145,6 +159,8 @@ class ConicEngine:
         """Unverified beams and a proven bound. Time is checked between the solver's iterations."""
         backend = Backend(self._solver, time.monotonic() + time_limit_s)
         design = self._design(_shape(problem, method))
+        if method.name == "nominal":
+            problem = problem._replace(spread=0 * problem.spread)
         scaled = scale(problem)
         if scaled is None:
             return Candidate(None, math.inf, converged=True)
@@ -180,10 +196,21 @@ class ConicEngine:
         with self._compile_lock:
             if design := self._recall(shape):
                 return design
+            self._make_room(shape.weight)
             design = _Design(shape, self._solver)
             design.compile()
             with self._designs_lock:
                 self._designs[shape, self._solver] = design
-                if len(self._designs) > CACHE_SIZE:
-                    self._designs.popitem(last=False)
             return design
+
+    def _make_room(self, weight: int) -> None:
+        with self._designs_lock:
+            before = len(self._designs)
+            while self._designs and (
+                len(self._designs) >= CACHE_SIZE
+                or weight + sum(shape.weight for shape, _ in self._designs) > CACHE_WEIGHT
+            ):
+                self._designs.popitem(last=False)
+            dropped = len(self._designs) < before
+        if dropped and weight > CACHE_WEIGHT // 10:
+            gc.collect()  # CVXPY's expressions are cyclic, and a large compile needs their memory

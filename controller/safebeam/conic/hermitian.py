@@ -20,8 +20,7 @@ def from_coordinates(values: Reals) -> Complexes:
     """(..., n²) to (..., n, n)."""
     size = math.isqrt(values.shape[-1])
     square = values.reshape(*values.shape[:-1], size, size)
-    matrices: Complexes = (square + square.mT + 1j * (square - square.mT)) / 2
-    return matrices
+    return np.asarray(square + square.mT + 1j * (square - square.mT), np.complex128) / 2
 
 
 def basis(size: int) -> Complexes:

@@ -1,8 +1,5 @@
 """The relaxation, and the same constraints on fixed directions, as parametrised CVXPY problems."""
 
-import math
-from typing import NamedTuple
-
 import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,64 +8,9 @@ from safebeam.arrays import Complexes, Reals
 from safebeam.conic import hermitian
 from safebeam.conic.backend import Backend, Outcome, zero_parameter
 from safebeam.conic.margin import ConicMargin, semidefinite
+from safebeam.conic.proof import Proof
 from safebeam.conic.scaled import CAP_SHARE, Scaled
 from safebeam.methods.base import Method
-
-_ROUNDING = 1e-14
-
-
-class Proof(NamedTuple):
-    """Every feasible point has ``Σ_k tr(M_k W_k) ≥ demand``.
-
-    Here ``M_k = Σ_i coupling[i, k] B_i Γ_i B_iᴴ - diag(prices)``, and B_i is user i's ``[S h]``.
-    """
-
-    scaled: Scaled
-    tangents: Complexes  # (users, antennas + 1, antennas + 1): each Γ_i
-    prices: Reals  # (antennas,) of the caps
-    demand: float
-    blame: Reals
-
-    def gains(self, columns: Complexes) -> tuple[Complexes, Reals]:
-        """Each ``Tᴴ M_k T`` for ``T = columns``, and a bound on its rounding error."""
-        seen = columns.conj().T @ self.scaled.channel
-        terms = seen @ self.tangents @ seen.conj().mT
-        caps = (columns.conj().T * self.prices) @ columns
-        coupling = _coupling(self.scaled)
-        sizes = np.abs(coupling).T @ np.linalg.norm(terms, axis=(1, 2)) + np.linalg.norm(caps)
-        return np.tensordot(coupling.T, terms, 1) - caps, _ROUNDING * sizes
-
-    def bound_for_any_beams(self) -> float:
-        # Power that reaches nobody gains exactly 0, so infeasibility is judged on the span of
-        # the channels, in a basis that gives its weak directions as much weight as the strong.
-        vectors, values, _ = np.linalg.svd(np.hstack(list(self.scaled.channel)))
-        rank = int(np.sum(values > 1e-15 * values[0]))
-        span = vectors[:, :rank] / values[:rank]
-        without_caps = self._replace(prices=np.zeros_like(self.prices))
-        if without_caps._bound(without_caps._largest_gain(span)) == math.inf:
-            return math.inf
-        return self._bound(self._largest_gain(np.eye(len(vectors), dtype=complex)))
-
-    def bound_on(self, directions: Complexes) -> float:
-        gains, rounding = self.gains(directions)
-        return self._bound(np.max(np.einsum("kkk->k", gains).real + rounding))
-
-    def _largest_gain(self, columns: Complexes) -> float:
-        gains, rounding = self.gains(columns)
-        return float(np.max(np.linalg.eigvalsh(gains)[:, -1] + rounding))
-
-    def _bound(self, largest_gain: float) -> float:
-        """The least power that can meet the demand."""
-        if self.demand <= 0:
-            return 0.0
-        return self.demand / largest_gain if largest_gain > 0 else math.inf
-
-
-def _coupling(scaled: Scaled) -> Reals:
-    """The matrix with ``Z_i = Σ_k coupling[i, k] W_k``."""
-    coupling = np.full((len(scaled.sinr),) * 2, -1.0)
-    np.fill_diagonal(coupling, 1 / scaled.sinr)
-    return coupling
 
 
 class _Margins:
@@ -113,12 +55,32 @@ def _views(channel: Complexes, matrices: Complexes) -> Reals:
     return hermitian.coordinates(channel.conj().mT[:, None] @ matrices @ channel[:, None]).mT
 
 
-class Relaxation:
-    """Least ``Σ tr W_k`` over ``W_k ⪰ 0``.
+class _ViewMap:
+    """The linear map from Z to ``G = Bᴴ Z B``, as a parameter, which keeps the problem DPP.
 
-    The map from Z_i to ``G_i = B_iᴴ Z_i B_i`` is a parameter, which keeps the problem DPP. For
-    white errors most of its entries are zero whatever the channel, and are left out.
+    For white errors most of its entries are zero whatever the channel, and are left out.
     """
+
+    def __init__(self, basis: Complexes, white: bool) -> None:
+        size = basis.shape[1]
+        generic = np.column_stack([np.eye(size), np.exp(1j * np.arange(1, size + 1) ** 2)])
+        pattern = _views(generic[None], basis)[0]
+        self._entries = np.nonzero(pattern) if white else ()
+        self._parameter = zero_parameter(*pattern[self._entries].shape)
+
+    def apply(self, Z: cp.Expression) -> cp.Expression:
+        if not self._entries:
+            return self._parameter @ Z
+        rows, columns = self._entries
+        add_rows = csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+        return add_rows @ cp.multiply(self._parameter, Z[columns])
+
+    def assign(self, view: Reals) -> None:
+        self._parameter.value = view[self._entries]
+
+
+class Relaxation:
+    """Least ``Σ tr W_k`` over ``W_k ⪰ 0``."""
 
     def __init__(self, method: Method, num_users: int, num_antennas: int, white: bool) -> None:
         self._basis = hermitian.basis(num_antennas)
@@ -129,19 +91,11 @@ class Relaxation:
         antenna_power = cp.sum(self._W[:, :: num_antennas + 1], axis=0)
         self._margins = _Margins(method, num_users, cp.multiply(self._load, antenna_power))
 
-        generic = np.exp(1j * np.arange(1, num_antennas + 1) ** 2)[:, None]
-        pattern = _views(np.hstack([np.eye(num_antennas), generic])[None], self._basis)[0] != 0
-        self._rows, self._columns = np.nonzero(pattern | (not white))
-        count = len(self._rows)
-        add_rows = csr_array((np.ones(count), (self._rows, np.arange(count))))
-        self._maps = [zero_parameter(count) for _ in range(num_users)]
-
+        self._maps = [_ViewMap(self._basis, white) for _ in range(num_users)]
         real_form = hermitian.real_form(self._basis)
         constraints = [self._coupling @ self._W == Z, *self._margins.constraints]
         for i, margin in enumerate(self._margins.users):
-            constraints.append(
-                add_rows @ cp.multiply(self._maps[i], Z[i][self._columns]) == margin.G
-            )
+            constraints.append(self._maps[i].apply(Z[i]) == margin.G)
             constraints.append(semidefinite(real_form, self._W[i]))
         self.problem = cp.Problem(cp.Minimize(cp.sum(antenna_power)), constraints)
 
@@ -150,10 +104,10 @@ class Relaxation:
     ) -> tuple[Complexes | None, Proof | None]:
         """The covariances, if the solver converged, and the proof from its multipliers."""
         self._margins.assign(scaled, constants)
-        self._coupling.value = _coupling(scaled)
+        self._coupling.value = scaled.coupling
         self._load.value = scaled.load
-        for parameter, view in zip(self._maps, _views(scaled.channel, self._basis), strict=True):
-            parameter.value = view[self._rows, self._columns]
+        for view_map, view in zip(self._maps, _views(scaled.channel, self._basis), strict=True):
+            view_map.assign(view)
         outcome = backend.run(self.problem)
         if outcome is None:
             return None, None
@@ -185,7 +139,7 @@ class PowerLoading:
         self._margins.assign(scaled, constants)
         self._loads.value = scaled.load[:, None] * np.abs(directions) ** 2
         outers = np.einsum("ak,bk->kab", directions, directions.conj())
-        views = _views(scaled.channel, outers) * _coupling(scaled)[:, None, :]
+        views = _views(scaled.channel, outers) * scaled.coupling[:, None, :]
         for parameter, view in zip(self._maps, views, strict=True):
             parameter.value = view
         outcome = backend.run(self.problem)

@@ -20,6 +20,13 @@ class Scaled(NamedTuple):
     load: Reals  # (antennas,) the share of each antenna's cap that unit power takes
     unit_power: float  # in the caller's units: the inverse of the scaling
 
+    @property
+    def coupling(self) -> Reals:
+        """The matrix with ``Z_i = Σ_k coupling[i, k] W_k``."""
+        coupling = np.full((len(self.sinr),) * 2, -1.0)
+        np.fill_diagonal(coupling, 1 / self.sinr)
+        return coupling
+
     def at_unit_noise(self) -> "Scaled":
         """The same with each noise 1, so that a strong user's small margin is not lost."""
         channel = self.channel / np.sqrt(self.noise)[:, None, None]

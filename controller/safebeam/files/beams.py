@@ -33,15 +33,14 @@ def write_beams(
     for field in ("power", "lower_bound", "safe"):
         arrays[field] = np.array([getattr(solution, field) for solution in solutions])
     arrays["status"] = np.array([solution.status.value for solution in solutions])
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    partial = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix.lower()}")
     try:
-        with partial.open("wb") as file:
-            if path.suffix.lower() == ".mat":
-                from scipy.io import savemat
+        if partial.suffix == ".mat":
+            from scipy.io import savemat
 
-                savemat(file, arrays, oned_as="column")
-            else:
-                np.savez(file, **arrays)
+            savemat(partial, arrays, oned_as="column")
+        else:
+            np.savez(partial, **arrays)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

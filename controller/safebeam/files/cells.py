@@ -6,8 +6,8 @@ import re
 from itertools import zip_longest
 from typing import NamedTuple
 
-_SPACED_SIGN = re.compile(r"\s*([+-])\s+|\s+([+-])(?=[^\s+-]*[ijIJ])")
-_UNIT_FIRST = re.compile(r"(^|[+-])j\*?(\d[\d.]*(?:e[+-]?\d+)?)$")
+_SPACED_SIGN = re.compile(r"\s*([+-])\s*")
+_UNIT_FIRST = re.compile(r"([+-])j\*?(\d[\d.]*(?:e[+-]?\d+)?)$")
 _LOOKS_NUMERIC = re.compile(r"[(+-]*[.,]?\d[^\s_:/]*$")
 
 
@@ -18,7 +18,7 @@ class Row(NamedTuple):
 
 def number(cell: str) -> complex | None:
     """The value of a cell such as ``1.5``, ``1,5``, ``1 + 2i``, ``(1+2j)`` or ``1+j2``."""
-    text = _SPACED_SIGN.sub(r"\1\2", cell).lower().replace(",", ".").replace("+-", "-")
+    text = _SPACED_SIGN.sub(r"\1", cell).lower().replace(",", ".").replace("+-", "-")
     text = re.sub(r"\s*\*?(im|i|j)(?!nf)", "j", text)
     try:
         return complex(_UNIT_FIRST.sub(r"\1\2j", text)) if text != "j" else None
