@@ -65,7 +65,8 @@ def radio(slots: int, **scenario: Any) -> tuple[sb.Spec, Complexes, Complexes]:
 
 def scrambled(csi: Complexes) -> Complexes:
     """`csi` as a real radio reports it, with a random phase for each user in each slot."""
-    return csi * np.exp(2j * np.pi * np.random.default_rng(0).random((*csi.shape[:2], 1)))
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (*csi.shape[:2], 1))
+    return np.asarray(csi * np.exp(1j * phases), np.complex128)
 
 
 def play(

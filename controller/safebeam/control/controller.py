@@ -5,6 +5,7 @@ import math
 import operator
 import time
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,7 +56,7 @@ class Controller:
             raise ValueError(f"overload must be {' or '.join(POLICIES)}, not {overload!r}")
         if not isinstance(ageing, Ageing | None):
             raise ValueError(f"ageing must be an Ageing or None, not {ageing!r}")
-        self._new_ladder = lambda bounded: Ladder(method, engine, bounded, overload, clock)
+        self._new_ladder = partial(Ladder, method, engine, overload, clock)
         self._spec, self._ladder = spec, self._new_ladder(_is_bounded(spec))
         self._ageing, self._clock = ageing or Ageing(), clock
         self._fallback, self._fairness, self._slack = Fallback(clock), Fairness(), Slack()

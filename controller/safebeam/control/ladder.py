@@ -20,8 +20,6 @@ Rung = NewtonRung | ConicRung
 # Loads, as in `shortlist`. A rung's reach, below which it nearly always succeeds, is learned.
 _FIRST_REACH, _HOPEFUL, _HOPELESS = 0.5, 1.4, 4.0
 _LIKELY = 1.15  # times the reach
-# Iterations to find any beams without a deadline: usually, and while overloaded.
-_PATIENT, _BRIEF = 20, 8
 _ALIKE = 0.02  # relative power of a change in the channel
 _KEPT_STARTS = 16
 
@@ -37,7 +35,9 @@ class Ladder:
     `soc` always runs on the Newton engine, so that a safe answer never waits for a conic solver.
     """
 
-    def __init__(self, method: str, engine: str, bounded: bool, overload: str, clock: Clock):
+    def __init__(
+        self, method: str, engine: str, overload: str, clock: Clock, bounded: bool
+    ) -> None:
         self._policy, self._clock = POLICIES[overload], clock
         self._worker = Worker()
         chosen = Solver(method, engine, bounded)
@@ -132,7 +132,9 @@ class Ladder:
         self, rung: Rung, overload: Overload, held: Answer | None, deadline: float
     ) -> tuple[Answer | None, bool]:
         """One rung's best answer, likeliest trials first, and whether it had time to run at all."""
-        best, failed, likely = None, None, _LIKELY * self._reach[rung]
+        best, failed = None, None
+        # A conic rung is least likely to be ready for a subset.
+        likely = _HOPEFUL if isinstance(rung, ConicRung) else _LIKELY * self._reach[rung]
         trial = overload.propose(likely, None, None) or overload.whole
         if held is not None and held.trial.worth > trial.worth:
             trial = held.trial
@@ -182,7 +184,7 @@ class Ladder:
         start = self._starts.get(key) if chosen else None
         solution: Solution | None
         if deadline == math.inf:
-            solution = rung.unhurried(problem, start, _BRIEF if self._refused else _PATIENT)
+            solution = rung.unhurried(problem, start, brief=self._refused is not None)
         else:
             solution = rung.attempt(problem, start, deadline - self._clock(), keen)
             if solution is None:

@@ -12,7 +12,7 @@ from safebeam.control.users import carry
 from safebeam.problem import Problem
 
 _EASIER = 0.85  # after a failure, the next subset's load is at most this share of that one's
-_PRICE = 0.1  # of the least weight, for a unit of load: among equals, the easier subset wins
+_PRICE = 0.25  # of the least weight, for a unit of load: among equals, the easier subset wins
 _MOST_BOOST, _MEMORY = 1.25, 200  # enough for a starved user to outweigh two others; in steps
 _RESOLUTION_DB = 0.05
 _DEEPEST_DB = 40.0

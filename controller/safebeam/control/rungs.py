@@ -12,8 +12,10 @@ from safebeam.solver import MAX_ITERATIONS, Solver, Start
 Clock = Callable[[], float]
 
 _FIXED_COST = 2.0  # of starting and verifying a Newton solve, in iterations
+_PATIENT, _BRIEF = 20, 8  # iterations without a deadline; the fewer while overloaded
 _CALIBRATION_RUNS = 3
 _HANDOVER_S = 5e-4  # a process that waits can wake this late
+_OPTIMISM = 4.0  # a conic solve that seems this many times too slow is still worth timing
 _LAUNCH_S = 0.02  # starting a worker is worth it, and safe, only with this much time in hand
 
 
@@ -41,22 +43,23 @@ class NewtonRung:
             for run in range(_CALIBRATION_RUNS):
                 self._measure(problem, None, 2, retried=run == 0)
 
-    def unhurried(self, problem: Problem, start: Start | None, patience: int) -> Solution:
-        """Give up if `patience` iterations find no beams: a proof of that can take far longer.
+    def unhurried(self, problem: Problem, start: Start | None, brief: bool) -> Solution:
+        """Give up if the first iterations find no beams: a proof of that can take far longer.
 
         The relaxation costs a hundred solves, so only a cold start goes on to it. Later slots
         continue from its beams.
         """
-        solution = self.solver.solve(problem, start=start, max_iterations=patience, conic_time_s=0)
+        first = _BRIEF if brief else _PATIENT
+        solution = self.solver.solve(problem, start=start, max_iterations=first, conic_time_s=0)
         if solution.W is None or solution.iterate is None or is_settled(solution, self.solver):
             return solution
-        again = Start(problem.H, solution.iterate)
-        if start is None and self.solver.engine == "auto":
+        again, more = Start(problem.H, solution.iterate), _PATIENT - first
+        if start is None and not brief:
             better = self.solver.solve(problem, start=again)
+        elif more:
+            better = self.solver.solve(problem, start=again, max_iterations=more, conic_time_s=0)
         else:
-            better = self.solver.solve(
-                problem, start=again, max_iterations=patience, conic_time_s=0
-            )
+            return solution
         return solution if better.W is None else better
 
     def attempt(
@@ -86,6 +89,11 @@ class NewtonRung:
         return solution
 
 
+def _usual_conic_seconds(problem: Problem) -> float:
+    """A rough figure, which spares the worker from compiling what could never fit."""
+    return float(5e-3 * (problem.H.size / 9) ** 2.6)
+
+
 class ConicRung:
     """Under a deadline, runs in the worker process, and is abandoned if it overruns.
 
@@ -106,7 +114,7 @@ class ConicRung:
         finally:
             self._worker.receive(math.inf)
 
-    def unhurried(self, problem: Problem, start: Start | None, patience: int) -> Solution:
+    def unhurried(self, problem: Problem, start: Start | None, brief: bool) -> Solution:
         return self.solver.solve(problem)
 
     def attempt(
@@ -120,7 +128,10 @@ class ConicRung:
         if self._latency.knows(shape) and self._latency.tail(shape) <= seconds:
             self._send(problem, retried=False)
             return self._worker.receive(seconds)
-        if not self._latency.knows(shape) or self._latency.refuse(shape, seconds):
+        if self._latency.knows(shape):
+            if self._latency.refuse(shape, _OPTIMISM * seconds):
+                self._send(problem, retried=True)
+        elif _usual_conic_seconds(problem) < _OPTIMISM * seconds:
             self._send(problem, retried=True)
         return None
 

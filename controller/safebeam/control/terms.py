@@ -32,7 +32,7 @@ def samples(blank: Problem) -> list[Problem]:
     ones = np.ones(num_users)
     cap = min(blank.max_power, blank.max_antenna_power.min())
     problem = blank._replace(
-        H=H,
+        H=H.astype(np.complex128),
         sinr=ones * (2.0 if num_users <= num_antennas else 0.1 / num_users),
         noise=ones * min(1.0, 1e-3 * cap / num_users),
         spread=0.01 * ones,

@@ -34,7 +34,7 @@ class Tracks(NamedTuple):
 
     history: Complexes  # (users, 2, DEPTH, antennas) a ring: untouched, and aligned
     length: Indices  # (users,) estimates in it
-    count: Indices  # (users,) errors measured
+    scored: Indices  # (users,) errors measured
     records: Reals  # (users, 2, models, 5) see `_LONG`
     best: Indices  # (users, 2) the copy and the model with the least error
     live: Reals  # (users, 5) the record of whichever was in use
@@ -45,7 +45,7 @@ def empty_tracks(num_users: int, num_antennas: int, num_models: int) -> Tracks:
     return Tracks(
         history=np.zeros((num_users, 2, DEPTH, num_antennas), np.complex128),
         length=np.zeros(num_users, np.intp),
-        count=np.zeros(num_users, np.intp),
+        scored=np.zeros(num_users, np.intp),
         records=np.zeros((num_users, 2, num_models, 5)),
         best=np.zeros((num_users, 2), np.intp),
         live=np.zeros((num_users, 5)),
@@ -114,7 +114,7 @@ def _contest(
     tracks: Tracks, i: int, newest: int, row: Complexes, weights: Reals, expected: Reals
 ) -> None:
     """Score every predictor on user i's new estimate, and put the best one in use."""
-    count, guess, least = tracks.count[i], np.empty_like(row), math.inf
+    count, guess, least = tracks.scored[i], np.empty_like(row), math.inf
     rounds = min(count, _SETTLED + max(count - _SETTLED, 0) // _STRIDE, _CONTEST_MEMORY)
     before = expected[tracks.best[i, 1]]
     for copy in range(2):
@@ -145,8 +145,8 @@ def score(
         row, live = H[i], tracks.live[i]
         if tracks.length[i] < skip + ORDER or not 0 < inner(row, row).real < 1e100:
             continue
-        tracks.count[i] += 1
-        count = tracks.count[i]
+        tracks.scored[i] += 1
+        count = tracks.scored[i]
         if count <= _SETTLED or (count + i) % _STRIDE == 0:
             _contest(tracks, i, newest + skip, row, weights, expected)
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
@@ -195,13 +195,13 @@ def predict(
             H[i, a] = tracks.history[i, 0, newest, a]
         power = inner(H[i], H[i]).real / n
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
-        if tracks.count[i] >= EVIDENCE and tracks.length[i] >= ORDER and power > 0:
+        if tracks.scored[i] >= EVIDENCE and tracks.length[i] >= ORDER and power > 0:
             record, along = tracks.live[i], 0.0
             for a in range(n):
                 for b in range(n):
                     along += (H[i, a].conjugate() * shapes[i, a, b] * H[i, b]).real / (n * power)
             scale = max(record[_LONG], record[_SHORT], record[_ALONG] / along)
-            scale *= 1 + 3 / math.sqrt(n * min(tracks.count[i], _LONG_MEMORY))
+            scale *= 1 + 3 / math.sqrt(n * min(tracks.scored[i], _LONG_MEMORY))
             motion = scale * fit(models[m], ages, aim, reach, weights)
             if end > 0:
                 for j in range(ORDER):
@@ -240,8 +240,8 @@ def colours(tracks: Tracks) -> tuple[Complexes, bool]:
             trace += tracks.shape[i, a, a].real
             squares += inner(tracks.shape[i, a], tracks.shape[i, a]).real
         spread = n * squares / trace**2 - 1
-        sampling = 1.5 * n / min(tracks.count[i], _LONG_MEMORY)
-        coloured = tracks.count[i] >= EVIDENCE and spread > _WHITE + 2 * sampling
+        sampling = 1.5 * n / min(tracks.scored[i], _LONG_MEMORY)
+        coloured = tracks.scored[i] >= EVIDENCE and spread > _WHITE + 2 * sampling
         white &= not coloured
         for a in range(n):
             for b in range(n if coloured else 0):

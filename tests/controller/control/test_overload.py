@@ -35,9 +35,9 @@ def test_priority_decides_between_users_who_exclude_each_other(priority):
 
 def test_equals_take_turns_even_when_one_costs_more():
     controller = sb.Controller(spec(max_power=25))
-    shares = np.mean([controller.step(TWINS * [[1], [0.4]]).served for _ in range(100)], axis=0)
+    shares = np.mean([controller.step(TWINS * [[1], [0.4]]).served for _ in range(400)], axis=0)
     assert shares.sum() == 1
-    assert shares.min() > 0.4
+    assert shares.min() > 0.35
 
 
 @pytest.mark.parametrize("budget_ms", [None, 1.0])
