@@ -84,13 +84,14 @@ def late(samples: Samples, period_ms: float) -> Flags:
 
 def stages_ms(samples: Samples) -> dict[str, Reals]:
     """Each stage's time, in the order in which an update passes through them."""
-    away = samples["received"] - samples["sent"]
     inside = {name: samples[name] for name in STAGES}
+    outside = np.maximum(samples["received"] - samples["started"] - sum(inside.values()), 0)
+    # The controller can start on an update before the call that sent it has returned.
+    encode = np.fmin(samples["sent"] - samples["started"], outside)
     return {
         "lag": samples["started"] - samples["scheduled"],
-        "encode": samples["sent"] - samples["started"],
-        # The controller can start on an update before the call that sent it has returned.
-        "transport": np.maximum(away - sum(inside.values()), 0),
+        "encode": encode,
+        "transport": outside - encode,
         **inside,
     }
 

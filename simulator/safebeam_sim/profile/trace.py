@@ -25,7 +25,8 @@ def write_trace(profile: Profile, path: Path) -> None:
         events.append({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}})
         events += (event | {"pid": pid} for event in _events(samples))
     with gzip.open(path, "wt", compresslevel=3, encoding="utf-8") as file:
-        file.write(json.dumps({"traceEvents": events, "displayTimeUnit": "ms"}))
+        # Perfetto shows \u escapes literally.
+        file.write(json.dumps({"traceEvents": events, "displayTimeUnit": "ms"}, ensure_ascii=False))
 
 
 def _events(samples: Samples) -> Iterator[Event]:
