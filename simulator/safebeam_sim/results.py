@@ -137,7 +137,8 @@ def collect(
     scenario: Scenario, records: Callable[[], Iterable[Record]], path: Path | None = None
 ) -> Run:
     """The run that `records` describe."""
-    blocks = [fields for kind, fields in records() if kind == "slots"]
+    # Replies are rows of Python objects, so they are read in a second pass and never all held.
+    blocks = [fields | {"replies": None} for kind, fields in records() if kind == "slots"]
 
     def joined(name: str, dtype: type, *shape: int) -> NDArray[Any]:
         return np.concatenate([np.empty((0, *shape), dtype), *(block[name] for block in blocks)])
@@ -146,8 +147,10 @@ def collect(
     missed, rung = due.copy(), np.full(due.size, "", object)
     times = np.full((due.size, 1 + len(STAGES)), np.nan)
     names: dict[str, str] = {}  # one string for each rung, however long the run
-    for slot, late, name, *times_ms in itertools.chain.from_iterable(b["replies"] for b in blocks):
-        missed[slot], rung[slot], times[slot] = late, names.setdefault(name, name), times_ms
+    replies = (fields["replies"] for kind, fields in records() if kind == "slots")
+    for rows in itertools.islice(replies, len(blocks)):  # the log may have grown meanwhile
+        for slot, late, name, *times_ms in rows:
+            missed[slot], rung[slot], times[slot] = late, names.setdefault(name, name), times_ms
     return Run(
         scenario,
         present=joined("present", bool, users),

@@ -176,3 +176,11 @@ def test_an_interrupted_run_keeps_every_slot_that_passed():
     run = simulate(peer, interrupt, slots=1000)
     assert on_air(run) == list(range(70))
     assert not run.summary()["complete"]
+
+
+@pytest.mark.parametrize("period_ms", [1, 80, 500])
+def test_slow_real_time_slots_see_the_same_channels(period_ms):
+    run = simulate(ZeroForcer(), clock="realtime", slots=70, period_ms=period_ms, csi={})
+    logged = np.concatenate([block.csi for block in run.channels()])
+    assert np.allclose(logged, Link(run.scenario).take(70).csi)
+    assert not run.missed.any()

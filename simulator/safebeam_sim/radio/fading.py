@@ -37,7 +37,7 @@ class Jakes:
     """
 
     _WAVES = 48
-    _STRIDE = 64  # slots computed by one product
+    _STRIDE = 32  # slots computed by one product
 
     def __init__(self, doppler: float, shape: tuple[int, ...], rng: np.random.Generator) -> None:
         size = (*shape, self._WAVES)

@@ -1,7 +1,7 @@
 """What happens in a slot. The base station owns no socket and no clock; see `clocks`."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ class _Awaited(NamedTuple):
 
 
 class BaseStation:
-    """For each slot in turn call `update`, then `transmit`; `accept` and `tidy` fit in anywhere.
+    """For each slot in turn call `update`, `transmit` and `tidy`; `accept` fits in anywhere.
 
     CSI measured in slot ``t`` is sent in ``t + delay_slots``. Its beams are promised from
     ``latency_slots`` after that, for ``promise_slots``, and stay on air until newer ones come.
@@ -57,8 +57,8 @@ class BaseStation:
             self._block_slots = min(max(fitting, 1), _BLOCK_SLOTS)
 
         self._sheet = Sheet(0, take(self._block_slots))
-        self._finished: deque[Sheet] = deque()
-        self._upcoming: Block | None = None
+        self._chores: Iterator[OutageReport | None] = iter(())
+        self._upcoming = take(self._block_slots)
         self._in_transit: deque[_Feedback | None] = deque([None] * scenario.csi.delay_slots)
         self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
         self._granted: deque[Grant] = deque()
@@ -69,9 +69,8 @@ class BaseStation:
     def update(self, slot: int, clock: Callable[[], float]) -> Csi | None:
         """Begin `slot`, and return the CSI update that is due in it, to be sent at once."""
         if slot == self._sheet.first + self._block_slots:
-            self._finished.append(self._sheet)
-            self._sheet = Sheet(slot, self._upcoming or self._take(self._block_slots))
-            self._upcoming = None
+            self._chores = self._close(self._sheet)
+            self._sheet = Sheet(slot, self._upcoming)
         block, row = self._sheet.block, slot - self._sheet.first
         users = tuple(compress(self._everyone, block.present[row].tolist()))
         heard = users and block.fed_back[row]
@@ -111,18 +110,20 @@ class BaseStation:
         self._sheet.grants.append(self._on_air)
 
     def tidy(self) -> OutageReport | None:
-        """Do one piece of the work on whole blocks, and return the report that it yields."""
-        if self._finished:
-            return self._report(self._finished.popleft())
-        if self._upcoming is None:
-            self._upcoming = self._take(self._block_slots)
-        return None
+        """Do one step of the work on whole blocks, or all that is left if the block ends here."""
+        if len(self._sheet.grants) == self._block_slots:
+            return self._catch_up()
+        return next(self._chores, None)
 
     def finish(self) -> None:
         """Record every slot that has been transmitted."""
-        for sheet in (*self._finished, self._sheet):
-            if sheet.grants:
-                self._scorer.score(sheet)
+        self._catch_up()
+        if self._sheet.grants:
+            deque(self._scorer.score(self._sheet), maxlen=0)
+
+    def _catch_up(self) -> OutageReport | None:
+        reports = [report for report in self._chores if report is not None]
+        return reports[0] if reports else None
 
     def _request(self, slot: int, feedback: _Feedback) -> Csi:
         measured, H, users = feedback
@@ -138,14 +139,11 @@ class BaseStation:
         H = H if everyone else H[list(users)]
         return Csi(slot, H, users, self._budget_ms, csi_ms, from_ms, until_ms, self._listed_spec)
 
-    def _report(self, sheet: Sheet) -> OutageReport | None:
-        promised, broken = (counts.tolist() for counts in self._scorer.score(sheet))
-        users = tuple(user for user in self._listed if promised[user])
-        if not users:
-            return None
-        return OutageReport(
-            sheet.first + self._block_slots - 1,
-            users,
-            tuple(promised[user] for user in users),
-            tuple(broken[user] for user in users),
-        )
+    def _close(self, sheet: Sheet) -> Iterator[OutageReport | None]:
+        """The steps that follow a block: record it, report its outages, and draw a later one."""
+        promised, broken = yield from self._scorer.score(sheet)
+        users = [user for user in self._listed if promised[user]]
+        if users:
+            counts = tuple(promised[users].tolist()), tuple(broken[users].tolist())
+            yield OutageReport(sheet.first + self._block_slots - 1, tuple(users), *counts)
+        self._upcoming = self._take(self._block_slots)

@@ -1,6 +1,6 @@
 """Scoring a block of slots on the true channel, and recording it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -64,16 +64,23 @@ class Scorer:
         self._target_db = np.array(scenario.spec.sinr_db)
         self._noise_power = np.array(scenario.spec.noise_power)
 
-    def score(self, sheet: Sheet) -> tuple[Indices, Indices]:
-        """Record `sheet`, and return each user's count of promised slots and of broken ones."""
+    def score(self, sheet: Sheet) -> Generator[None, None, tuple[Indices, Indices]]:
+        """Record `sheet`, and return each user's count of promised slots and of broken ones.
+
+        It pauses between steps, each of which is short enough to hide in one round trip.
+        """
         count = len(sheet.grants)
         block = Block._make(array[:count] for array in sheet.block)
         _, until, W, served, outage, promised_db = map(np.array, zip(*sheet.grants, strict=True))
         # A user who has left is sent nothing, which can only help the others.
         W *= block.present[:, None, :]
         served &= block.present & (sheet.first + np.arange(count) <= until)[:, None]
+        yield
         achieved_db = sinr_db(block.H, W, self._noise_power)
+        power = np.sum(np.abs(W) ** 2, axis=(1, 2))
+        yield
         self._sink("channels", {"first": sheet.first, **block._asdict(), "W": W})
+        yield
         self._sink(
             "slots",
             {
@@ -83,11 +90,12 @@ class Scorer:
                 "sinr_db": achieved_db,
                 "promised_sinr_db": promised_db,
                 "predicted_outage": outage,
-                "power": np.sum(np.abs(W) ** 2, axis=(1, 2)),
+                "power": power,
                 "due": np.array(sheet.due[:count]),
                 "replies": [row for row in sheet.replies if row[0] < sheet.first + count],
             },
         )
+        yield
         self._count(sheet, block.present, served, below(achieved_db, self._target_db))
         return served.sum(axis=0), (served & below(achieved_db, promised_db)).sum(axis=0)
 
