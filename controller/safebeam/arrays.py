@@ -18,7 +18,8 @@ def finite_complexes(name: str, value: ArrayLike) -> Complexes:
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, not {array.dtype.name} values")
     array = np.array(array, dtype=np.complex128, order="C")
-    if not np.isfinite(array).all():
+    # A finite sum of squares is the quick proof; it can also overflow for finite numbers.
+    if not (np.vdot(array, array).real < np.inf or np.isfinite(array).all()):
         raise ValueError(f"{name} holds NaN or infinity")
     return array
 

@@ -7,7 +7,6 @@ engine's scaling, subspace or state.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,16 +41,22 @@ class Assessment:
     def __init__(self, problem: Problem, W: Complexes) -> None:
         self.problem = problem
         self.W = W
+        self._spectra: Spectra | None = None
+        self._terms: BoundedTerms | None = None
 
-    @cached_property
+    @property
     def spectra(self) -> Spectra:
-        p = self.problem
-        return Spectra(*_spectra(p.H, p.sinr, p.noise, p.spread, p.root, self.W))
+        if self._spectra is None:
+            p = self.problem
+            self._spectra = Spectra(*_spectra(p.H, p.sinr, p.noise, p.spread, p.root, self.W))
+        return self._spectra
 
-    @cached_property
+    @property
     def terms(self) -> BoundedTerms:
-        p = self.problem
-        return BoundedTerms(*_bounded_terms(p.H, p.sinr, p.noise, p.spread, self.W))
+        if self._terms is None:
+            p = self.problem
+            self._terms = BoundedTerms(*_bounded_terms(p.H, p.sinr, p.noise, p.spread, self.W))
+        return self._terms
 
     def outage(self, gain: float = 1.0) -> Reals:
         """Each user's outage with all powers times `gain`: exact, or for bounded errors a bound."""

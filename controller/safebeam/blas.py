@@ -17,6 +17,7 @@ from safebeam.arrays import Complexes, Reals
 from safebeam.compiled import kernel
 
 PLAIN, TRANSPOSE, ADJOINT, _LOWER = np.frombuffer(b"NTCL", np.uint8)
+_TINY = 200  # multiplications; below this a plain loop beats the call
 
 
 def _routine(library: str, name: str) -> Any:
@@ -54,6 +55,20 @@ def multiply(A: Complexes, a_as: np.uint8, B: Complexes, b_as: np.uint8, C: Comp
     """``C ← A @ B``, taking each factor `PLAIN`, as its `TRANSPOSE` or as its `ADJOINT`."""
     rows, columns = C.shape
     depth = A.shape[1] if a_as == PLAIN else A.shape[0]
+    if rows * columns * depth <= _TINY:
+        for i in range(rows):
+            for j in range(columns):
+                total = 0j
+                for k in range(depth):
+                    a = A[i, k] if a_as == PLAIN else A[k, i]
+                    b = B[k, j] if b_as == PLAIN else B[j, k]
+                    a, b = (
+                        a.conjugate() if a_as == ADJOINT else a,
+                        b.conjugate() if b_as == ADJOINT else b,
+                    )
+                    total += a * b
+                C[i, j] = total
+        return
     _zgemm((b_as, a_as, columns, rows, depth, 1 + 0j, B, B.shape[1], A, A.shape[1], 0j, C, columns))
 
 

@@ -31,8 +31,21 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It releases the GIL, and division by zero never raises."""
+    return _compile(function, "never")
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is compiled as part of its caller.
+
+    Numba optimises all that a kernel calls once more, so layers with one caller slow the compile.
+    """
+    return _compile(function, "always")
+
+
+def _compile(function: Function, inline: str) -> Function:
     with _cache_for(function) as cached:
-        return cast(Function, numba.njit(cache=cached, nogil=True, **_OPTIONS)(function))
+        jit = numba.njit(cache=cached, nogil=True, inline=inline, no_cfunc_wrapper=True, **_OPTIONS)
+        return cast(Function, jit(function))
 
 
 @cache

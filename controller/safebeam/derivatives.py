@@ -27,13 +27,13 @@ EXPAND = types.UniTuple(types.float64, 2)(
 class Derivatives(NamedTuple):
     """A margin F to second order: ``F(M + dM) ≈ F(M) + tr(X dM) - q(dM) / 2``.
 
-    ``expand(M, constants, smoothing, terms, weights)`` is plain Python that Numba can compile. It
-    rounds F's kinks over a width of `smoothing`, returns F and the rounded F, and writes the rounded
-    F's derivatives into the zeroed `terms`:
+    ``expand(M, constants, smoothing, terms, weights)`` is plain Python that Numba can compile.
+    It rounds F's kinks over a width of `smoothing`, so that doubling both M and the width doubles
+    the rounded F. It returns F and the rounded F, whose derivatives go into the zeroed `terms`:
 
     1. X, which for a concave F must be a supergradient of F at zero;
     2. `num_pairs` pairs P, T, each adding ``tr(P dM T dM)`` to q;
-    3. `num_outers` matrices Y, each adding ``weight * tr(Y dM)²``, with its weight (≤ 0) in `weights`;
+    3. `num_outers` matrices Y, each adding ``weight * tr(Y dM)²``, for a weight ≤ 0 in `weights`;
     4. if `entrywise`, a matrix ω that adds ``Σ_ab Re ω_ab (Re dQ_ab)² + Im ω_ab (Im dQ_ab)²``.
     """
 
@@ -130,12 +130,12 @@ def secular_root(
 
 
 @kernel
-def log_barrier(shift: float, inverses: Reals) -> float:
-    """``log t + log det(Q + t I)``, from the result of `secular_root`."""
-    total = math.log(shift)
+def log_barrier(shift: float, inverses: Reals, width: float) -> float:
+    """``width log det(diag(Q + t I, t) / width)``, from the result of `secular_root`."""
+    total = math.log(shift / width)
     for inverse in inverses:
-        total -= math.log(inverse)
-    return total
+        total -= math.log(inverse * width)
+    return width * total
 
 
 @kernel
@@ -165,7 +165,7 @@ def write_resolvent(
 def relax_along(
     N: Complexes, T: Complexes, E: Complexes, stiffness: float, outer: Complexes
 ) -> float:
-    """Write the outer that turns the pair's q into ``min_τ q(dM + τ E) + stiffness τ²``; its weight."""
+    """Turn the pair's q into ``min_τ q(dM + τ E) + stiffness τ²``; returns `outer`'s weight."""
     half, whole = np.empty_like(N), np.empty_like(N)
     multiply(N, PLAIN, E, PLAIN, half)
     multiply(half, PLAIN, T, PLAIN, whole)

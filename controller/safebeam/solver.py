@@ -9,7 +9,7 @@ import numpy as np
 
 from safebeam.methods import find_method
 from safebeam.newton import engine as newton
-from safebeam.newton.complete import beat_bernstein, can_relax, through_relaxation
+from safebeam.newton.complete import design
 from safebeam.newton.engine import Start
 from safebeam.problem import Problem
 from safebeam.solution import OPTIMALITY_GAP, Candidate, Solution, Status
@@ -22,7 +22,6 @@ __all__ = ["ENGINES", "MAX_ITERATIONS", "Solver", "Start"]
 
 ENGINES = ("auto", "newton", "conic")
 MAX_ITERATIONS = 60
-_BEFORE_RELAXING = 20  # iterations; one that has not certified by then seldom will
 
 
 @cache
@@ -41,8 +40,7 @@ class Solver:
         if engine not in ENGINES:
             raise ValueError(f"engine {engine!r} is unknown; choose from {', '.join(ENGINES)}")
         derivatives = self.method.derivatives
-        self._concave = derivatives is None or self.method.constraints is not None
-        only = "conic" if derivatives is None else None if self._concave else "newton"
+        only = "conic" if derivatives is None else None if self.method.constraints else "newton"
         if only and engine not in (only, "auto"):
             raise ValueError(f"engine {engine!r} does not have method {method!r}; use {only!r}")
         self.engine = only or engine
@@ -61,7 +59,8 @@ class Solver:
         else:
             newton.check_size(problem, self.method)
             tiny = problem.subset(np.zeros(1, np.intp))
-            self._newton(tiny._replace(H=np.ones((1, num_antennas), np.complex128)), None, 1, False)
+            tiny = tiny._replace(H=np.ones((1, num_antennas), np.complex128))
+            design(tiny, self.method, None, MAX_ITERATIONS, unhurried=False)
         verify(problem, self.method, np.eye(num_antennas, num_users, dtype=np.complex128))
         outage(problem, np.zeros((num_antennas, num_users), np.complex128))
         self._prepared = True
@@ -90,7 +89,7 @@ class Solver:
         if self.engine == "conic":
             return self._judge(problem, _conic().solve(problem, self.method, conic_time_s), "conic")
         unhurried = conic_time_s == math.inf
-        found = self._newton(problem, start, max_iterations, unhurried)
+        found = design(problem, self.method, start, max_iterations, unhurried)
         solution = self._judge(problem, found, "newton")
         settled = solution.status in (Status.OPTIMAL, Status.INFEASIBLE)
         if settled or self.engine == "newton" or conic_time_s <= 0 or found.relaxation is not None:
@@ -107,18 +106,6 @@ class Solver:
             self._judge(problem, found._replace(**shared), "newton"),
         )
         return min(both, key=lambda solution: solution.power)
-
-    def _newton(
-        self, problem: Problem, start: Start | None, max_iterations: int, unhurried: bool
-    ) -> Candidate:
-        if not self._concave:
-            return beat_bernstein(problem, self.method, start, max_iterations, unhurried)
-        if not (unhurried and can_relax(problem, self.method)):
-            return newton.solve(problem, self.method, start, max_iterations)
-        found = newton.solve(problem, self.method, start, min(max_iterations, _BEFORE_RELAXING))
-        if found.proven or max_iterations < _BEFORE_RELAXING:
-            return found
-        return through_relaxation(problem, self.method, found)
 
     def _judge(self, problem: Problem, found: Candidate, engine: str) -> Solution:
         checked = None if found.W is None else verify(problem, self.method, found.W)

@@ -142,7 +142,7 @@ class Spec:
         priority: ArrayLike = 1.0,
     ) -> None:
         sinr_db = finite_reals("sinr_db", sinr_db)
-        _require("sinr_db", sinr_db, np.abs(sinr_db) <= 200, "between -200 and 200")
+        _require("sinr_db", sinr_db, np.abs(sinr_db) <= 100, "between -100 and 100")
         outage = finite_reals("outage", outage)
         _require("outage", outage, (outage > 0) & (outage <= 1), "in (0, 1]")
         if not isinstance(error, GaussianError | BoundedError | None):

@@ -46,7 +46,7 @@ def verify(problem: Problem, method: Method, W: Complexes) -> Verified | None:
     if power == math.inf:
         return None
     outages = _tightened(problem, scaled, beams.outage(gain))
-    safe = bool((outages <= problem.outage).all())
+    safe = all((outages <= problem.outage).tolist())
     return Verified(scaled, power, outages, safe) if safe or not method.safe else None
 
 
@@ -63,7 +63,7 @@ def _scale(
 ) -> tuple[float, Complexes, float]:
     gain = 0.0
     for margin in margins:
-        gain = max(gain, _HEADROOM / margin if margin > 0 else math.inf)
+        gain = max(gain, _HEADROOM / margin if 0 < margin < math.inf else math.inf)
     scaled, amplitude = np.empty_like(W), math.sqrt(gain)
     for a in range(len(W)):
         for k in range(W.shape[1]):

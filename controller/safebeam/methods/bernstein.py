@@ -47,7 +47,7 @@ def _margins(centre: Reals, values: Reals, weights: Reals, constants: Reals) -> 
 def expand(
     M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
 ) -> tuple[float, float]:
-    """``-L λ⁺`` is rounded to ``max_y -L y + smoothing (log y + log det(Q + y I))``."""
+    """``-L λ⁺`` is rounded to the largest ``log_barrier(t) - L t``."""
     n, on_Q, depth = len(M) - 1, constants[0], constants[1]
     mean = write_mean(M, 1.0, terms[0])
     deviation, rounded = subtract_norm(M, on_Q, math.sqrt(2) * on_Q, smoothing, terms, terms[5])
@@ -67,7 +67,7 @@ def expand(
         for b in range(n):
             terms[0, a, b] += terms[4, a, b]
     weights[1] = -1 / stiffness
-    lowest = smoothing * log_barrier(shift, inverses) - depth * shift
+    lowest = log_barrier(shift, inverses, smoothing) - depth * shift
     return mean - deviation - depth * moments(values, squares)[2], mean - rounded + lowest
 
 

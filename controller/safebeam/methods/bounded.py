@@ -48,7 +48,7 @@ def margins(beams: Assessment, constants: Reals) -> Reals:
 def expand(
     M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
 ) -> tuple[float, float]:
-    """Over the complex Q, ``Re Q_ab`` is twice in set ``a + b``, and ``Im Q_ab`` in ``a + b + n``."""
+    """``Re Q_ab`` of the complex Q is twice in set ``a + b``, and ``Im Q_ab`` in ``a + b + n``."""
     n = len(M) - 1
     mean = write_mean(M, 2 * constants[0], terms[0])
     loss, rounded = subtract_norm(M, 0.0, constants[1], smoothing, terms, terms[3])

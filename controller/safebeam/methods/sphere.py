@@ -59,7 +59,7 @@ def _worst_loss(
 def expand(
     M: Complexes, constants: Reals, smoothing: float, terms: Complexes, weights: Reals
 ) -> tuple[float, float]:
-    """Rounded by the barrier ``smoothing (log t + log det(Q + t I))``."""
+    """Rounded by a `log_barrier` on t."""
     n, centre = len(M) - 1, write_mean(M, 0.0, terms[0])
     if constants[0] == 0:
         return centre, centre
@@ -72,7 +72,7 @@ def expand(
         for b in range(n + 1):
             terms[0, a, b] = 0.5 * (terms[2, a, b] + smoothing * terms[1, a, b])
     weights[0] = relax_along(terms[1], terms[2], identity, smoothing / shift**2, terms[3])
-    return centre - loss, centre - loss + smoothing * log_barrier(shift, inverses)
+    return centre - loss, centre - loss + log_barrier(shift, inverses, smoothing)
 
 
 DERIVATIVES = Derivatives(expand, num_pairs=1, num_outers=lambda n: 1, kinked=True)

@@ -1,8 +1,11 @@
-"""Per-antenna limits, as prices on each antenna's power.
+"""Power limits. Those on single antennas become prices on each antenna's power.
 
 Antenna a's power costs ``1 + ν_a``, where ν is the limits' multiplier. Each step chooses the prices
 under which its linear model just keeps the limits.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +17,37 @@ from safebeam.newton.point import Point, antenna_powers
 
 _SWEEPS = 100
 _GROWTH = 2.0  # a price grows by at most this many times itself in a step
+
+
+class Limits(NamedTuple):
+    """The limits on power, in the frame's units, and on the search."""
+
+    max_power: float  # no more than the sum of the antennas' limits
+    max_antenna_power: Reals  # (n,)
+    enough: float  # a lower bound that would answer the caller's question
+    max_iterations: int
+
+
+@kernel
+def power_within(point: Point, limits: Limits) -> float:
+    """The power at which the point's beams meet the targets; infinite if that breaks a limit."""
+    if not point.level > 0:
+        return math.inf
+    total, allowed = 0.0, point.level * (1 - 1e-7)  # the verifier may add a rounding error
+    for a, power in enumerate(antenna_powers(point.beams)):
+        total += power if power <= allowed * limits.max_antenna_power[a] else math.inf
+    return total / point.level if total <= allowed * limits.max_power else math.inf
+
+
+@kernel
+def price_worst_antenna(point: Point, limits: Limits, prices: Reals) -> None:
+    """Fixed directions cannot spare an antenna, so one over its limit proves infeasibility."""
+    caps, worst, chosen = limits.max_antenna_power, point.plan.level, -1
+    for a, power in enumerate(antenna_powers(point.beams)):
+        if power > worst * caps[a] > 0:
+            worst, chosen = power / caps[a], a
+    if chosen >= 0:
+        prices[chosen] = 1e6
 
 
 @kernel

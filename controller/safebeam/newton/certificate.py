@@ -10,12 +10,33 @@ import math
 import numpy as np
 
 from safebeam.arrays import Complexes, Reals
-from safebeam.compiled import kernel
-from safebeam.linalg import abs2, diagonalise
+from safebeam.compiled import inlined, kernel
+from safebeam.linalg import abs2, cholesky, diagonalise
+from safebeam.newton.balance import balance
+from safebeam.newton.caps import Limits
+from safebeam.newton.expansion import Margins
 from safebeam.newton.frames import Frame
+from safebeam.newton.point import Point
 
 # An eigenvalue below this share of the matrices that were summed is zero, up to rounding.
 _ROUNDING = 1e-13
+
+
+@inlined
+def certify(
+    frame: Frame, margins: Margins, limits: Limits, point: Point, prices: Reals, hope: float
+) -> float:
+    """A lower bound on the power: the least cost at `prices`, less the rent for the limits."""
+    num_users, gradient = len(point.beams), point.expansion.gradient
+    multipliers = balance(frame, gradient, np.zeros(num_users), point.beams, prices).multipliers
+    outside, rent = np.empty(num_users), 0.0
+    for i in range(num_users):
+        outside[i] = margins.trace * abs2(frame.views[i, 0, 0])
+    for a in range(len(prices)):
+        if prices[a] > 1:
+            rent += (prices[a] - 1) * limits.max_antenna_power[a]
+    directions = point.beams if margins.fixed_directions else point.beams[:0]
+    return least_cost(frame, gradient, multipliers, prices, outside, directions, hope + rent) - rent
 
 
 @kernel
@@ -26,25 +47,20 @@ def least_cost(
     prices: Reals,
     outside: Reals,
     directions: Complexes,
+    hope: float,
 ) -> float:
     """No beams that meet the targets cost less at these antenna `prices`; infinite if none do.
 
     Outside a reduced frame, R_i is ``outside[i]`` times the identity. If `directions` has rows, the
-    bound is for beams along them alone.
+    bound is for beams along them alone. A bound above `hope` is not worth an eigenvalue's cost.
     """
     num_users, n, _ = gradient.shape
-    weights = multipliers.copy()
-    largest = np.empty(num_users)
+    weights, largest = multipliers.copy(), np.empty(num_users)
     everyone, B = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
-    scale, none = np.empty(n), np.empty((n, 0), np.complex128)
-    for a in range(n):
-        scale[a] = 1 / math.sqrt(prices[a])
     best = 0.0
     for _ in range(num_users):
         need = size = everyone_outside = 0.0
-        for a in range(n):
-            for b in range(n):
-                everyone[a, b] = 0.0
+        everyone.fill(0.0)
         for i in range(num_users):
             need += weights[i] * frame.noise[i]
             size += weights[i] * (1 + frame.signs[i, i])
@@ -52,41 +68,61 @@ def least_cost(
             for a in range(n):
                 for b in range(n):
                     everyone[a, b] += weights[i] * gradient[i, a, b]
-        if not need > 0:
-            break
-        top, lowest = -math.inf, math.inf
+        top, lowest, zero = -math.inf, math.inf, _ROUNDING * size
         for k in range(num_users):
             own = weights[k] * (1 + frame.signs[k, k])
             for a in range(n):
                 for b in range(n):
-                    B[a, b] = (own * gradient[k, a, b] - everyone[a, b]) * (scale[a] * scale[b])
-            largest[k] = -math.inf
+                    B[a, b] = own * gradient[k, a, b] - everyone[a, b]
             if len(directions):
-                along = cost = 0.0
-                for a in range(n):
-                    cost += prices[a] * abs2(directions[k, a])
-                    for b in range(n):
-                        along += (
-                            directions[k, a].conjugate() * B[a, b] * directions[k, b]
-                        ).real / (scale[a] * scale[b])
-                largest[k] = along / cost
+                largest[k] = _along(B, prices, directions[k])
             else:
-                for value in diagonalise(B, none):
-                    largest[k] = value if not value <= largest[k] else largest[k]
+                largest[k] = _top(B, prices, need / hope)
                 if len(frame.basis):
                     largest[k] = max(largest[k], own * outside[k] - everyone_outside)
-            if math.isnan(largest[k]):
+            if math.isnan(largest[k]) or not need > 0:
                 return best
             top = max(top, largest[k])
             if weights[k] > 0:
                 lowest = min(lowest, largest[k])
-        if top <= _ROUNDING * size:
-            return math.inf
-        best = max(best, need / top)
-        if lowest > 0:
+        if top <= zero:
+            return math.inf if hope == math.inf or top < need / hope else hope
+        best = max(best, need / (top + 1e-2 * zero))
+        if lowest > zero:
             break
         # Some users look infeasible among themselves: try without the others.
         for k in range(num_users):
-            if largest[k] > _ROUNDING * size:
+            if largest[k] > zero:
                 weights[k] = 0.0
     return best
+
+
+@kernel
+def _along(B: Complexes, prices: Reals, u: Complexes) -> float:
+    """``uᴴ B u`` over the cost of u."""
+    along = cost = 0.0
+    for a in range(len(u)):
+        cost += prices[a] * abs2(u[a])
+        for b in range(len(u)):
+            along += (u[a].conjugate() * B[a, b] * u[b]).real
+    return along / cost
+
+
+@kernel
+def _top(B: Complexes, prices: Reals, enough: float) -> float:
+    """The largest `_along`, or `enough` if a Cholesky factorisation shows that it is no larger."""
+    n = len(B)
+    room = np.empty_like(B)
+    for a in range(n):
+        for b in range(n):
+            room[a, b] = -B[a, b]
+        room[a, a] += enough * prices[a]
+    if cholesky(room):
+        return enough
+    for a in range(n):
+        for b in range(n):
+            room[a, b] = B[a, b] * (1 / math.sqrt(prices[a] * prices[b]))
+    top = -math.inf
+    for value in diagonalise(room, np.empty((n, 0), np.complex128)):
+        top = top if value <= top else value
+    return top

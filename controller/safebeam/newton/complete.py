@@ -15,46 +15,64 @@ from safebeam.problem import Problem
 from safebeam.solution import Candidate
 
 _DRAWS = 30
-_POLISH = 30  # iterations
+_PATIENCE = 30  # iterations; a search that has not certified by then seldom will
 
 
-def beat_bernstein(
-    problem: Problem, method: Method, start: Start | None, max_iterations: int, thorough: bool
+def design(
+    problem: Problem,
+    method: Method,
+    start: Start | None,
+    max_iterations: int,
+    unhurried: bool,
+    enough: float = math.inf,
+) -> Candidate:
+    """The engine's answer. If `unhurried`, the relaxation settles what the iterations leave open."""
+    if method.constraints is None:
+        return _beat_bernstein(problem, method, start, max_iterations, unhurried)
+    unknowns = problem.H.size * problem.H.shape[1]
+    if (
+        not unhurried
+        or method.fixed_directions
+        or unknowns > MAX_UNKNOWNS
+        or max_iterations < _PATIENCE
+    ):
+        return engine.solve(problem, method, start, max_iterations, enough)
+    found = engine.solve(problem, method, start, _PATIENCE, enough)
+    if found.proven or found.lower_bound >= enough:
+        return found
+    return _through_relaxation(problem, method, found)
+
+
+def _beat_bernstein(
+    problem: Problem, method: Method, start: Start | None, max_iterations: int, unhurried: bool
 ) -> Candidate:
     """Solve a margin that is not concave but lies above Method II's, and never do worse than that.
 
     Method II runs only until its lower bound passes the power already found.
     """
     found = engine.solve(problem, method, start, max_iterations)
-    left = max_iterations - found.iterations
+    left = max_iterations if unhurried else max_iterations - found.iterations
     if left <= 0:
         return found
-    assert found.iterate is not None
-    rival = engine.solve(problem, BERNSTEIN, Start(problem.H, found.iterate), left, found.power)
-    if thorough and rival.lower_bound < found.power and not rival.proven:
-        rival = through_relaxation(problem, BERNSTEIN, rival)
+    rival = design(problem, BERNSTEIN, None, left, unhurried, found.power)
     iterations = found.iterations + rival.iterations
     if rival.W is not None and rival.power < found.power:
-        again = engine.solve(
+        found = engine.solve(
             problem, method, Start(problem.H, rival.W), max(left - rival.iterations, 0)
         )
-        found = again if again.power <= rival.power else again._replace(W=rival.W, converged=False)
-        iterations += again.iterations
+        iterations += found.iterations
+        if found.power > rival.power:
+            found = found._replace(W=rival.W)
     return found._replace(iterations=iterations)
 
 
-def can_relax(problem: Problem, method: Method) -> bool:
-    return not method.fixed_directions and problem.H.size * problem.H.shape[1] <= MAX_UNKNOWNS
-
-
-def through_relaxation(problem: Problem, method: Method, found: Candidate) -> Candidate:
+def _through_relaxation(problem: Problem, method: Method, found: Candidate) -> Candidate:
     """Solve the relaxation for a sharp bound, and restart the beams from its covariances.
 
     The restarts are the principal directions and, where those are not optimal, the best of the
     paper's Gaussian randomisation (its Algorithm 1).
     """
-    if method.constraints is None or not can_relax(problem, method):
-        return found
+    assert method.constraints is not None
     frame = make_frame(problem, False)
     bound, covariances = relax(frame, method.constraints, method.constants_for(problem))
     bound = max(bound * frame.unit, found.lower_bound)
@@ -77,7 +95,7 @@ def through_relaxation(problem: Problem, method: Method, found: Candidate) -> Ca
     roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
     found = better(found, roots[:, :, -1].T, 0)
     if not found.proven:
-        found = better(found, roots[:, :, -1].T, _POLISH)
+        found = better(found, roots[:, :, -1].T, _PATIENCE)
     if not found.proven:
         rng = np.random.default_rng(0)
         for _ in range(_DRAWS):
@@ -85,5 +103,5 @@ def through_relaxation(problem: Problem, method: Method, found: Candidate) -> Ca
                 found, (roots @ (rng.normal(size=(*values.shape, 2)) @ [[1], [1j]]))[:, :, 0].T, 0
             )
         if found.W is not None:
-            found = better(found, found.W, _POLISH)
+            found = better(found, found.W, _PATIENCE)
     return found._replace(converged=found.converged or found.proven)

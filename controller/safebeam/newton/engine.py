@@ -1,17 +1,19 @@
 """The Newton engine's entry points: a `Problem` in, a `Candidate` in the caller's units out."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.compiled import callback, kernel
-from safebeam.derivatives import EXPAND, Derivatives
+from safebeam.derivatives import EXPAND
 from safebeam.methods.base import Method
+from safebeam.newton.caps import Limits
 from safebeam.newton.expansion import Margins
 from safebeam.newton.frames import leave, make_frame
-from safebeam.newton.search import Limits, search
+from safebeam.newton.search import search
 from safebeam.newton.start import start_directions
 from safebeam.problem import Problem
 from safebeam.solution import Candidate
@@ -39,67 +41,32 @@ def solve(
     enough: float = math.inf,
 ) -> Candidate:
     """Iterate until the certificate closes, proves a power of at least `enough`, or time is up."""
-    n = problem.H.shape[1]
-    capped = problem.max_antenna_power[0] < math.inf
-    reducible = _reducible(problem, method)
-    if reducible and capped:
+    reduce = _reducible(problem, method)
+    if reduce and problem.max_antenna_power[0] < math.inf:
         # Limits can pull beams out of the channels' span, but only if they bind.
-        free = solve(
-            problem._replace(max_antenna_power=np.full(n, math.inf)),
-            method,
-            start,
-            max_iterations,
-            enough,
-        )
+        unlimited = problem._replace(max_antenna_power=np.full(problem.H.shape[1], math.inf))
+        free = solve(unlimited, method, start, max_iterations, enough)
         if free.W is None or within_caps(problem, free.W * (1 + 1e-7)):
             return free
         start, max_iterations = Start(problem.H, free.W), max_iterations - free.iterations
-    return _solve(problem, method, start, max_iterations, enough, reducible and not capped)
-
-
-def _solve(
-    problem: Problem,
-    method: Method,
-    start: Start | None,
-    max_iterations: int,
-    enough: float,
-    reduce: bool,
-) -> Candidate:
-    n = _dimensions(problem, method, reduce)
-    derivatives = _derivatives(method)
-    margins = Margins(
-        callback(derivatives.expand, EXPAND).address,
-        derivatives.num_pairs,
-        derivatives.num_outers(n),
-        derivatives.entrywise,
-        derivatives.trace,
-        derivatives.kinked,
-        method.constraints is not None,
-        method.constants_for(problem),
-    )
+        reduce = False
     if start is None or method.fixed_directions:
         old_H = old_W = _NOTHING
     else:
         old_H, old_W = np.ascontiguousarray(start.H), np.ascontiguousarray(start.W)
-        if old_H.shape != problem.H.shape or old_W.shape != problem.H.shape[::-1]:
+        if old_H.shape != problem.H.shape or old_W.shape != old_H.shape[::-1]:
             raise ValueError("start must be for the same users and antennas as H")
-    W, bound, iterate, blame, iterations, converged = _run(
-        problem,
-        margins,
-        reduce,
-        old_H,
-        old_W,
-        float(enough),
-        max_iterations,
-        method.fixed_directions,
+    margins = Margins(*_layout(method, problem.H.shape, reduce), method.constants_for(problem))
+    found, W, bound, iterate, blame, iterations, converged = _run(
+        problem, margins, reduce, old_H, old_W, float(enough), max_iterations
     )
-    return Candidate(W if W.size else None, bound, None, iterations, converged, iterate, blame)
+    return Candidate(W if found else None, bound, None, iterations, converged, iterate, blame)
 
 
 def fixed_directions(problem: Problem) -> Complexes:
     """The directions of `soc` on either engine, as unit columns: those that Newton starts from."""
     frame = make_frame(problem, False)
-    W = leave(frame, start_directions(frame, _NOTHING, _NOTHING))
+    W = leave(frame, start_directions(frame, _NOTHING, _NOTHING), 1.0)
     directions: Complexes = W / np.linalg.norm(W, axis=0)
     return directions
 
@@ -107,28 +74,39 @@ def fixed_directions(problem: Problem) -> Complexes:
 def check_size(problem: Problem, method: Method) -> None:
     """Refuse a problem that is too large, before any work."""
     capped = problem.max_antenna_power[0] < math.inf
-    _dimensions(problem, method, _reducible(problem, method) and not capped)
+    _layout(method, problem.H.shape, _reducible(problem, method) and not capped)
 
 
 def _reducible(problem: Problem, method: Method) -> bool:
     num_users, n = problem.H.shape
-    return n > num_users and problem.white and not _derivatives(method).entrywise
+    assert method.derivatives is not None
+    return n > num_users and problem.white and not method.derivatives.entrywise
 
 
-def _dimensions(problem: Problem, method: Method, reduce: bool) -> int:
-    num_users, n = len(problem.H), problem.H.shape[0 if reduce else 1]
-    if 2 * num_users * n > MAX_UNKNOWNS:
+@lru_cache(maxsize=256)
+def _layout(
+    method: Method, shape: tuple[int, ...], reduce: bool
+) -> tuple[int, int, int, bool, float, bool, bool, bool]:
+    """The fields of `Margins` that do not depend on the users' targets."""
+    num_users, n = shape[0], shape[0 if reduce else 1]
+    if 2 * num_users * n > MAX_UNKNOWNS and not method.fixed_directions:
         raise ValueError(
             f"H is too large for the Newton engine: {num_users} users in {n} dimensions "
             f"make {2 * num_users * n} unknowns, and the limit is {MAX_UNKNOWNS}"
         )
-    return n
-
-
-def _derivatives(method: Method) -> Derivatives:
-    if method.derivatives is None:
-        raise ValueError(f"engine 'newton' does not have method {method.name!r}")
-    return method.derivatives
+    assert method.derivatives is not None
+    expand, num_pairs, num_outers, entrywise, trace, kinked = method.derivatives
+    address, concave = callback(expand, EXPAND).address, method.constraints is not None
+    return (
+        address,
+        num_pairs,
+        num_outers(n),
+        entrywise,
+        trace,
+        kinked,
+        concave,
+        method.fixed_directions,
+    )
 
 
 @kernel
@@ -140,22 +118,20 @@ def _run(
     old_W: Complexes,
     enough: float,
     max_iterations: int,
-    fixed: bool,
-) -> tuple[Complexes, float, Complexes, Reals, int, bool]:
+) -> tuple[bool, Complexes, float, Complexes, Reals, int, bool]:
     frame = make_frame(problem, reduce)
-    caps = np.empty(frame.views.shape[2])
+    caps, together = np.empty(frame.views.shape[2]), 0.0
     for a in range(len(caps)):
         caps[a] = problem.max_antenna_power[a] / frame.unit
+        together += caps[a]
     limits = Limits(
-        problem.max_power / frame.unit, caps, enough / frame.unit, max_iterations, fixed
+        min(problem.max_power / frame.unit, together), caps, enough / frame.unit, max_iterations
     )
-    found = search(frame, margins, limits, start_directions(frame, old_H, old_W))
-    W = leave(frame, found.best) if len(found.best) else found.best
-    return (
-        W,
-        found.lower_bound * frame.unit,
-        leave(frame, found.last),
-        found.blame,
-        found.iterations,
-        found.converged,
+    best, level, bound, last, iterations, converged = search(
+        frame, margins, limits, start_directions(frame, old_H, old_W)
     )
+    blame = np.empty(len(best))
+    for i in range(len(best)):
+        blame[i] = last.plan.multipliers[i] * last.signal[i] / last.scale
+    W, iterate = leave(frame, best, level), leave(frame, last.beams, 1.0)
+    return level > 0, W, bound * frame.unit, iterate, blame, iterations, converged

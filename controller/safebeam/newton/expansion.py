@@ -16,7 +16,7 @@ from safebeam.newton.frames import Frame, lift
 
 
 class Margins(NamedTuple):
-    """A method as kernels see it; the fields are those of `Derivatives`."""
+    """A method as kernels see it; the fields are those of `Derivatives` and `Method`."""
 
     address: int  # of the compiled `expand`
     num_pairs: int
@@ -25,6 +25,7 @@ class Margins(NamedTuple):
     trace: float
     kinked: bool
     concave: bool
+    fixed_directions: bool
     constants: Reals  # (users, constants)
 
 

@@ -55,8 +55,9 @@ def make_frame(problem: Problem, may_reduce: bool) -> Frame:
             views[i, b, b] = problem.spread[i]
             for j in range(problem.root.shape[1]):
                 views[i, j, b] = problem.spread[i] * problem.root[i, b, j]
-        for entry in views[i].ravel():
-            size += abs2(entry)
+        for j in range(n + 1):
+            for b in range(n):
+                size += abs2(views[i, j, b]) * (1.0 if j == n else 1 / n)
         size = size if size > 0 else problem.noise[i]
         scale = 1 / math.sqrt(size)
         for j in range(n + 1):
@@ -83,14 +84,14 @@ def enter(frame: Frame, rows: Complexes) -> Complexes:
 
 
 @kernel
-def leave(frame: Frame, beams: Complexes) -> Complexes:
-    """The caller's `W`, (antennas, users), from beams in the frame."""
+def leave(frame: Frame, beams: Complexes, level: float) -> Complexes:
+    """The caller's `W`, (antennas, users), from beams in the frame over their `level`."""
     num_users, n = beams.shape
     W = np.empty((frame.basis.shape[1], num_users), np.complex128)
     scaled = np.empty((n, num_users), np.complex128) if len(frame.basis) else W
     for a in range(n):
         for k in range(num_users):
-            scaled[a, k] = beams[k, a] * math.sqrt(frame.unit)
+            scaled[a, k] = beams[k, a] * math.sqrt(frame.unit / level)
     if len(frame.basis):
         multiply(frame.basis, ADJOINT, scaled, PLAIN, W)
     return W

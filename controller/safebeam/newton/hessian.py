@@ -38,7 +38,7 @@ def write_pairs(
 ) -> None:
     """Overwrite `H` by the terms ``tr(P dZ T dZ)``. With ``v_k = signs[i, k] w_k``, each is
 
-    ``Σ_kl (v_lᴴ T v_k) x_kᴴ P x_l + (v_lᴴ P v_k) x_kᴴ T x_l + 2 Re (v_kᴴ P x_l)(v_lᴴ T x_k)``,
+    ``Σ_km (v_mᴴ T v_k) x_kᴴ P x_m + (v_mᴴ P v_k) x_kᴴ T x_m + 2 Re (v_kᴴ P x_m)(v_mᴴ T x_k)``,
     and the sums over users and pairs are two matrix products.
     """
     num_users, n = beams.shape
@@ -61,9 +61,9 @@ def write_pairs(
                     partners[row, a * n + b] = here.terms[i, side ^ 1, a, b]
             for k in range(num_users):
                 source = (k * num_users + i) * here.terms.shape[1] + side
-                for l in range(k, num_users):
-                    couplings[row, block] = (weight * signs[i, k] * signs[i, l]) * between[
-                        source, l
+                for m in range(k, num_users):
+                    couplings[row, block] = (weight * signs[i, k] * signs[i, m]) * between[
+                        source, m
                     ]
                     block += 1
                 scale = signs[i, k] * (weight if side % 2 else 1.0)
@@ -75,13 +75,13 @@ def write_pairs(
     multiply(halves[0], TRANSPOSE, halves[1], PLAIN, crossed)
     block = 0
     for k in range(num_users):
-        for l in range(k, num_users):
+        for m in range(k, num_users):
             for a in range(n):
                 row = 2 * (k * n + a)
                 for b in range(n):
-                    column = 2 * (l * n + b)
+                    column = 2 * (m * n + b)
                     A = hermitian[block, a * n + b]
-                    S = crossed[k * n + b, l * n + a] + crossed[l * n + a, k * n + b]
+                    S = crossed[k * n + b, m * n + a] + crossed[m * n + a, k * n + b]
                     H[row, column], H[row, column + 1] = A.real + S.real, S.imag - A.imag
                     H[row + 1, column], H[row + 1, column + 1] = S.imag + A.imag, A.real - S.real
             block += 1
@@ -96,10 +96,10 @@ def add_entrywise(
     last = here.terms.shape[1] - 1
     omega = np.empty((n, n), np.complex128)
     for k in range(num_users):
-        for l in range(k, num_users):
+        for m in range(k, num_users):
             omega.fill(0.0)
             for i in range(num_users):
-                weight = 0.5 * multipliers[i] * signs[i, k] * signs[i, l]
+                weight = 0.5 * multipliers[i] * signs[i, k] * signs[i, m]
                 for a in range(n):
                     for b in range(n):
                         omega[a, b] += weight * here.terms[i, last, a, b]
@@ -111,11 +111,11 @@ def add_entrywise(
                         omega[a, b].real + omega[a, b].imag,
                         omega[a, b].real - omega[a, b].imag,
                     )
-                    same_A += even * beams[k, b] * beams[l, b].conjugate()
-                    same_S += odd * beams[k, b] * beams[l, b]
-                    A = odd * beams[k, b] * beams[l, a].conjugate()
-                    add_entry(H, row, 2 * (l * n + b), A, even * beams[k, b] * beams[l, a])
-                add_entry(H, row, 2 * (l * n + a), same_A, same_S)
+                    same_A += even * beams[k, b] * beams[m, b].conjugate()
+                    same_S += odd * beams[k, b] * beams[m, b]
+                    A = odd * beams[k, b] * beams[m, a].conjugate()
+                    add_entry(H, row, 2 * (m * n + b), A, even * beams[k, b] * beams[m, a])
+                add_entry(H, row, 2 * (m * n + a), same_A, same_S)
 
 
 @kernel

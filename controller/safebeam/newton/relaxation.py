@@ -112,7 +112,7 @@ class _Program:
         normal = cho_solve(factor, self.trace.ravel(), check_finite=False).reshape(self.trace.shape)
 
         def direction(aims: list[Reals]) -> tuple[Reals, list[Reals], list[Reals], float, float]:
-            """Where each dual would be ``aim - triple(dual, slack⁻¹) dslack``, and how far to go."""
+            """The step to duals of ``aim - triple(dual, slack⁻¹) dslack``, and how far to go."""
             pushes = [
                 aim - block.cone.apply(block.dual, residual, inverse)
                 for aim, block, residual, inverse in zip(
@@ -152,7 +152,7 @@ class _Program:
             block.dual += dual * ddual
 
     def lower_bound(self) -> float:
-        """The certificate. The duals are supergradients once no force acts on the extra variables."""
+        """The duals are supergradients, for the certificate, once no force acts on the extras."""
         forces = self.forces([block.dual for block in self.blocks])
         multipliers = -forces[:, self.entries]
         if np.abs(forces[:, self.entries + 1 :]).sum() > 1e-9 * multipliers.sum():
@@ -161,7 +161,7 @@ class _Program:
         num_users, n, _ = gradient.shape
         anywhere = np.empty((0, n), np.complex128)
         return least_cost(
-            self.frame, gradient, multipliers, np.ones(n), np.zeros(num_users), anywhere
+            self.frame, gradient, multipliers, np.ones(n), np.zeros(num_users), anywhere, math.inf
         )
 
     def level(self) -> float:
@@ -172,7 +172,7 @@ class _Program:
 
 
 def relax(frame: Frame, write: Callable[[Terms, Constants], None], constants: Reals) -> Relaxed:
-    """Solve the relaxation of the margins that `write` describes, in a frame that is not reduced."""
+    """Solve the relaxation of the margins that `write` describes, in an unreduced frame."""
     program = _Program(frame, write, constants)
     bound, level, covariances = 0.0, 0.0, program.covariances.slack
     for _ in range(_MAX_ITERATIONS):

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from safebeam.arrays import Complexes
+from safebeam.arrays import Complexes, Reals
 from safebeam.blas import ADJOINT, PLAIN, multiply
-from safebeam.compiled import kernel
+from safebeam.compiled import inlined, kernel
 from safebeam.linalg import abs2, cholesky, inner, solve_lower, solve_upper
+from safebeam.newton.balance import Balance, balance
 from safebeam.newton.frames import Frame, enter
 
 _ROUNDS = 4
@@ -58,7 +59,7 @@ def first_directions(frame: Frame, channels: Complexes) -> Complexes:
     return directions
 
 
-@kernel
+@inlined
 def start_directions(frame: Frame, old_H: Complexes, old_W: Complexes) -> Complexes:
     """The first directions, each moved by as much as an earlier optimum differed from its own.
 
@@ -78,13 +79,6 @@ def start_directions(frame: Frame, old_H: Complexes, old_W: Complexes) -> Comple
             conjugates[k, a] = old_W[a, k].conjugate()
     old_channels, old_beams = enter(frame, old_H), enter(frame, conjugates)
     for k in range(num_users):
-        if (
-            not inner(old_beams[k], old_beams[k]).real
-            * inner(old_channels[k], old_channels[k]).real
-            > 0
-        ):
-            old_beams[k, 0] = math.nan
-            old_channels[k, 0] = 1.0
         _normalise(old_channels[k])
         size = math.sqrt(inner(channels[k], channels[k]).real)
         for a in range(n):
@@ -104,8 +98,20 @@ def start_directions(frame: Frame, old_H: Complexes, old_W: Complexes) -> Comple
     return directions
 
 
+@inlined
+def first_balance(frame: Frame, directions: Complexes, prices: Reals) -> Balance:
+    """Powers that balance the margins' means."""
+    num_users, n = directions.shape
+    gradient = np.empty((num_users, n, n), np.complex128)
+    for i in range(num_users):
+        multiply(frame.views[i], ADJOINT, frame.views[i], PLAIN, gradient[i])
+    return balance(frame, gradient, np.zeros(num_users), directions, prices)
+
+
 @kernel
 def _normalise(row: Complexes) -> None:
-    scale = 1 / math.sqrt(inner(row, row).real)
+    """Scale to unit length. A row of zeros stays as it is."""
+    square = inner(row, row).real
+    scale = 1 / math.sqrt(square) if square > 0 else 0.0
     for a in range(len(row)):
         row[a] *= scale

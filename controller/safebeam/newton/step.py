@@ -11,7 +11,7 @@ import numpy as np
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.blas import add_gram, factorise, substitute
-from safebeam.compiled import kernel
+from safebeam.compiled import inlined, kernel
 from safebeam.linalg import diagonalise, inner
 from safebeam.newton.balance import SIGNAL_FLOOR
 from safebeam.newton.expansion import Margins, pulls
@@ -22,7 +22,7 @@ from safebeam.newton.point import Point
 _STIFFNESS = 1e6
 
 
-@kernel
+@inlined
 def newton_step(
     H: Reals, frame: Frame, margins: Margins, point: Point, prices: Reals
 ) -> tuple[Complexes, Complexes, float]:
