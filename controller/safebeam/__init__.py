@@ -4,6 +4,7 @@ The signal model is ``y = H @ W @ s + n``, with ``H`` (users, antennas) and ``W`
 """
 
 from safebeam.api import outage_probability, solve
+from safebeam.batch import solve_batch
 from safebeam.control import Ageing, Controller, Decision
 from safebeam.solution import Solution, Status
 from safebeam.spec import BoundedError, GaussianError, Spec
@@ -19,4 +20,5 @@ __all__ = [
     "Status",
     "outage_probability",
     "solve",
+    "solve_batch",
 ]
