@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger("safebeam")
 _PACKAGE = Path(__file__).parent
-_IMPORT = re.compile(rb"^from safebeam\.([\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from safebeam\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 # Sums may be reordered and fused, which lets loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -60,7 +61,7 @@ def _cache_for(function: Callable[..., Any]) -> Iterator[bool]:
     """Point Numba at the cache folder of `function`'s module, and say whether there is one."""
     root, previous = cache_root(), numba.config.CACHE_DIR
     if root is not None:
-        numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
+        numba.config.CACHE_DIR = str(root / fingerprint(Path(function.__code__.co_filename)))
     try:
         yield root is not None
     finally:
@@ -81,22 +82,25 @@ def cache_root() -> Path | None:
 
 
 @cache
-def _fingerprint(path: Path) -> str:
-    """A hash of the module at `path` and of the safebeam modules that it imports, however deep."""
+def fingerprint(path: Path) -> str:
+    """A hash of this installation, the module at `path` and the safebeam modules behind it."""
     sources: dict[Path, bytes] = {}
     pending = [path]
     while pending:
         source = pending.pop()
         if source not in sources and source.is_file():
             sources[source] = source.read_bytes()
-            for name in _IMPORT.findall(sources[source]):
-                module = _PACKAGE.joinpath(*name.decode().split("."))
+            for origin, names in _IMPORT.findall(sources[source].decode()):
+                module = _PACKAGE.joinpath(*origin.split("."))
                 pending += [module.with_suffix(".py"), module / "__init__.py"]
-    return hashlib.sha256(b"".join(sources.values())).hexdigest()[:16]
+                pending += [module / f"{name}.py" for name in names.split(", ")]
+    context = f"{_PACKAGE} {sys.version} {numba.__version__}".encode()
+    return hashlib.sha256(context + b"".join(sources.values())).hexdigest()[:16]
 
 
 @cache
-def _announce() -> None:
+def announce() -> None:
+    """Explain the wait, once."""
     root = cache_root()
     _log.warning(
         "safebeam is compiling its kernels, which takes about a minute. %s",
@@ -107,11 +111,11 @@ def _announce() -> None:
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once, if a kernel is not in the cache."""
+    """Notices when a kernel is not in the cache."""
 
     def on_start(self, compilation: Any) -> None:
         if compilation.data["dispatcher"].py_func.__module__.startswith("safebeam."):
-            _announce()
+            announce()
 
     def on_end(self, compilation: Any) -> None:
         pass

@@ -21,7 +21,7 @@ from safebeam.linalg import abs2
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MAX_PANELS = 80
-_TAIL = 1e-9  # the path ends where what remains is about this share of the integral
+_TAIL = 1e-7  # the path ends where what remains is about this share of the integral
 
 
 @kernel
@@ -138,7 +138,7 @@ def contour(values: Reals, weights: Reals, centre: float) -> tuple[Complexes, Co
 
 @kernel
 def probability_negative(values: Reals, weights: Reals, centre: float) -> float:
-    """``P(q < 0)``, to about 1e-7 of itself; 1 if the numbers overflow."""
+    """``P(q < 0)``, to about 1e-6 of itself; 1 if the numbers overflow."""
     mean, deviation, _ = moments(values, weights)
     if deviation <= 1e-12 * abs(centre):
         return 0.0 if 0 <= centre + mean < math.inf else 1.0

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from safebeam import kernel_cache
 from safebeam.methods import find_method
 from safebeam.newton import engine as newton
 from safebeam.newton.complete import design
@@ -53,6 +54,7 @@ class Solver:
 
     def prepare(self, problem: Problem) -> None:
         """Compile all that a problem of this shape needs, short of `auto`'s conic fallback."""
+        kernel_cache.fill()
         num_users, num_antennas = problem.H.shape
         if self.engine == "conic":
             _conic().prepare(problem, self.method)
@@ -86,6 +88,7 @@ class Solver:
                 limit, Newton solves it itself where its certificate did not close. With one,
                 `auto` goes on to a conic problem that is already compiled. Zero forbids both.
         """
+        kernel_cache.fill()
         if self.engine == "conic":
             return self._judge(problem, _conic().solve(problem, self.method, conic_time_s), "conic")
         unhurried = conic_time_s == math.inf
@@ -97,13 +100,11 @@ class Solver:
         if not (_conic().fits if unhurried else _conic().ready)(problem, self.method):
             return solution
         other = _conic().solve(problem, self.method, conic_time_s)
-        shared = {
-            "lower_bound": max(found.lower_bound, other.lower_bound),
-            "relaxation": other.relaxation,
-        }
+        bound = max(found.lower_bound, other.lower_bound)
+        found = found._replace(lower_bound=bound, relaxation=other.relaxation)
         both = (
-            self._judge(problem, found._replace(**shared, W=other.W), "conic"),
-            self._judge(problem, found._replace(**shared), "newton"),
+            self._judge(problem, found._replace(W=other.W), "conic"),
+            self._judge(problem, found, "newton"),
         )
         return min(both, key=lambda solution: solution.power)
 

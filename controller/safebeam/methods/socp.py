@@ -70,7 +70,8 @@ def margins(beams: Assessment, constants: Reals) -> Reals:
     a, b = coefficients(problem)
     signal, signal_error, leakage, leakage_error = _amplitudes(problem, beams.W)
     least_signal = np.maximum(signal - a * signal_error, 0)
-    return (least_signal**2 / problem.sinr - (leakage + b * leakage_error) ** 2) / problem.noise
+    tolerated: Reals = least_signal**2 / problem.sinr - (leakage + b * leakage_error) ** 2
+    return tolerated / problem.noise
 
 
 def outage_bound(problem: Problem, W: Complexes) -> Reals:

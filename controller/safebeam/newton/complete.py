@@ -26,7 +26,7 @@ def design(
     unhurried: bool,
     enough: float = math.inf,
 ) -> Candidate:
-    """The engine's answer. If `unhurried`, the relaxation settles what the iterations leave open."""
+    """The engine's answer. If `unhurried`, the relaxation settles what iterations leave open."""
     if method.constraints is None:
         return _beat_bernstein(problem, method, start, max_iterations, unhurried)
     unknowns = problem.H.size * problem.H.shape[1]

@@ -79,7 +79,7 @@ class Semidefinite:
 
     @staticmethod
     def inverse(x: Reals) -> Reals:
-        return flatten(np.linalg.inv(unflatten(x)))
+        return flatten(np.asarray(np.linalg.inv(unflatten(x)), np.complex128))
 
     @staticmethod
     def triple(x: Reals, y: Reals) -> Reals:

@@ -81,9 +81,8 @@ class _Program:
     def forces(self, duals: list[Reals]) -> Reals:
         """The derivative of ``Σ dual · slack`` in each user's own variables."""
         pairs = zip(self.blocks, duals, strict=False)
-        return np.sum(
-            [(block.coefficients @ dual[:, :, None])[:, :, 0] for block, dual in pairs], axis=0
-        )
+        parts = [(block.coefficients @ dual[:, :, None])[:, :, 0] for block, dual in pairs]
+        return np.asarray(sum(parts))
 
     def factorise(self, inverses: list[Reals]) -> tuple[Reals, bool]:
         """The Schur complement of Newton's equations."""

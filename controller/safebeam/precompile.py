@@ -1,0 +1,51 @@
+"""What each of `kernel_cache`'s children compiles, by calling it on a small problem."""
+
+import os
+import sys
+import threading
+import time
+
+import numpy as np
+
+from safebeam.compiled import callback
+from safebeam.control import forecast
+from safebeam.control.fallback import Fallback
+from safebeam.control.overload import POLICIES
+from safebeam.derivatives import EXPAND
+from safebeam.methods import METHODS
+from safebeam.methods.nominal import NOMINAL
+from safebeam.newton import engine
+from safebeam.problem import Problem, pose
+from safebeam.spec import BoundedError, GaussianError, Spec
+from safebeam.verify import verify
+
+
+def _problem(bounded: bool = False) -> Problem:
+    return pose(np.eye(2), Spec(0, 0.1, 1, BoundedError(0.01) if bounded else GaussianError(1e-4)))
+
+
+def _engine() -> None:
+    engine.solve(_problem(), NOMINAL, None, 1)
+
+
+def _rest() -> None:
+    problem = _problem()
+    for method in METHODS:
+        verify(_problem(method.bounded), method, problem.H)
+        if method.derivatives is not None:
+            callback(method.derivatives.expand, EXPAND)
+    forecast.warm_up(problem)
+    Fallback(time.perf_counter).prepare([problem])
+    for policy in POLICIES.values():
+        policy(problem, np.arange(2), np.ones(2), True).propose(1e-300, None, None)
+    engine.fixed_directions(problem)
+
+
+def _exit_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    {"engine": _engine, "rest": _rest}[sys.argv[1]]()
