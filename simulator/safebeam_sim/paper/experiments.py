@@ -44,8 +44,8 @@ class Experiment(NamedTuple):
 
     Attributes:
         pick_db: Powers are averaged over the draws that all designs can serve at this target.
-        engine: For all but `socp`. `newton` alone leaves a few draws undecided, where `auto`
-            would spend seconds on the relaxation.
+        relax: Whether to solve the relaxation where Newton's certificate does not close. At
+            8 antennas that would take most of the study's time, to settle a few draws.
         sampled: Whether outage at `pick_db` is also measured, by drawing errors.
     """
 
@@ -57,8 +57,8 @@ class Experiment(NamedTuple):
     targets_db: tuple[int, ...]
     pick_db: int
     designs: tuple[Design, ...]
-    engine: str
-    sampled: bool = False
+    relax: bool = True
+    sampled: bool = True
 
     def spec(self, design: Design, sinr_db: float) -> Spec:
         """`exact` needs Gaussian errors, so it takes bounded ones as such, at their variance."""
@@ -101,8 +101,6 @@ EXAMPLE_1 = Experiment(
     targets_db=tuple(range(1, 20, 2)),
     pick_db=11,
     designs=_GAUSSIAN + _BASELINES,
-    engine="auto",
-    sampled=True,
 )
 EXAMPLE_1_STRICT = EXAMPLE_1._replace(
     name="example1-strict", outage=0.01, targets_db=(3, 7, 11, 15), designs=_GAUSSIAN
@@ -116,7 +114,8 @@ EXAMPLE_2A = Experiment(
     targets_db=(1, 4, 7, 9, 11, 13),
     pick_db=7,
     designs=_GAUSSIAN + _designs("nominal"),
-    engine="newton",
+    relax=False,
+    sampled=False,
 )
 EXAMPLE_2B = EXAMPLE_2A._replace(
     name="example2b",
@@ -134,8 +133,6 @@ EXAMPLE_3 = Experiment(
     targets_db=(5, 9, 13),
     pick_db=9,
     designs=_designs(*_BISECTED, "exact") + _designs(*_BISECTED, bisection=True),
-    engine="newton",
-    sampled=True,
 )
 EXAMPLE_4 = EXAMPLE_1._replace(
     name="example4",

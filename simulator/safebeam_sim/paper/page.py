@@ -216,7 +216,8 @@ def _sections(study: Study, counts: list[Count]) -> list[Section]:
         Section(
             "Example 2: correlated errors",
             "Correlation 0.9 between neighbouring antennas and outage 0.01, with error variance "
-            "0.002 for 8 users and 0.01 for 6. Solved by the Newton engine alone.",
+            "0.002 for 8 users and 0.01 for 6. Solved by Newton steps alone, which leave a few draws "
+            "undecided.",
             _charts(study, two_a) + _charts(study, two_b),
             [_design_table(study, two_a), _design_table(study, two_b)],
         ),

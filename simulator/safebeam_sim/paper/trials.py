@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 import safebeam as sb
 from safebeam.arrays import Complexes
+from safebeam.problem import pose
+from safebeam.solver import Solver
 from safebeam_sim.paper.experiments import NOISE_POWER, Design, Experiment, channel, rayleigh
 
 NUM_ERROR_SAMPLES = 10_000
@@ -70,10 +72,15 @@ def _raise_target(
     experiment: Experiment, design: Design, H: Complexes, truths: Complexes | None, row: Trials
 ) -> None:
     """Fill `row` until the design fails: it then fails at every higher target too."""
-    engine = "conic" if design.method == "socp" else experiment.engine
     for index, sinr_db in enumerate(experiment.targets_db):
         spec = experiment.spec(design, sinr_db)
-        solution = sb.solve(H, spec, design.method, engine, bisection=design.bisection)
+        if experiment.relax or not design.convex:
+            solution = sb.solve(H, spec, design.method, bisection=design.bisection)
+        else:
+            problem = pose(H, spec)
+            solution = Solver(design.method, "newton", problem.bounded).solve(
+                problem, conic_time_s=0
+            )
         if solution.status is sb.Status.INFEASIBLE or (solution.W is None and not design.convex):
             return
         outage = math.nan

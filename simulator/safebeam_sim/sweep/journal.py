@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, FiniteFloat, ValidationError
 
 from safebeam_sim.report.shares import Share
 from safebeam_sim.sweep.grid import Grid
@@ -20,7 +20,7 @@ class Result(BaseModel):
     """What one point gave. It holds no timings, which would differ from run to run."""
 
     point: int
-    mean_power: float
+    mean_power: FiniteFloat
     users: list[UserResult]
 
 
@@ -35,6 +35,8 @@ def read_sweep(path: Path) -> Sweep:
     grid = Grid.from_text(header, path)
     num_points, results = len(grid.settings()), {}
     for line_number, line in enumerate(lines[:-1], 2):
+        if not line.strip():
+            continue
         try:
             result = Result.model_validate_json(line)
         except ValidationError:
