@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from safebeam.arrays import Complexes
 from safebeam.conic.backend import Backend
 from safebeam.conic.beam_program import BeamProgram
 from safebeam.conic.programs import PowerLoading, Relaxation
@@ -20,6 +21,7 @@ from safebeam.methods.base import Method
 from safebeam.newton.engine import fixed_directions
 from safebeam.problem import Problem
 from safebeam.solution import Candidate
+from safebeam.verify import verify
 
 # The cache holds this many designs, and this much of their `_Shape.weight`.
 CACHE_SIZE = 12
@@ -111,14 +113,15 @@ class _Design:
         covariances, proof = self._relaxation.solve(scaled, constants, backend)
         if proof is None:
             return Candidate(None, 0.0)
-        W = None
-        if covariances is not None:
-            W = round_to_beams(
-                covariances,
-                scaled,
-                lambda u: program.solve(scaled, constants, u, backend)[0],
-                backend,
-            )
+
+        def load_powers(directions: Complexes) -> Complexes | None:
+            return program.solve(scaled, constants, directions, backend)[0]
+
+        def cost(beams: Complexes) -> float:
+            verified = verify(problem, self._method, beams * math.sqrt(scaled.unit_power))
+            return math.inf if verified is None else verified.power / scaled.unit_power
+
+        W = None if covariances is None else round_to_beams(covariances, load_powers, cost, backend)
         return Candidate(W, proof.bound_for_any_beams(), covariances, blame=proof.blame)
 
 

@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 _SPACED_SIGN = re.compile(r"\s*([+-])\s*")
 _UNIT_FIRST = re.compile(r"([+-])j\*?(\d[\d.]*(?:e[+-]?\d+)?)$")
+_BRACKETED_REAL = re.compile(
+    r"\([^j+-]*\)$"
+)  # an accountant's negative, or a programmer's positive
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+$)")  # but not a spreadsheet's #DIV/0! or ####
 _LOOKS_NUMERIC = re.compile(r"[(+-]*[.,]?\d[^\s_:/]*$")
 
 
@@ -20,8 +24,10 @@ def number(cell: str) -> complex | None:
     """The value of a cell such as ``1.5``, ``1,5``, ``1 + 2i``, ``(1+2j)`` or ``1+j2``."""
     text = _SPACED_SIGN.sub(r"\1", cell).lower().replace(",", ".").replace("+-", "-")
     text = re.sub(r"\s*\*?(im|i|j)(?!nf)", "j", text)
+    if text == "j" or _BRACKETED_REAL.match(text):
+        return None
     try:
-        return complex(_UNIT_FIRST.sub(r"\1\2j", text)) if text != "j" else None
+        return complex(_UNIT_FIRST.sub(r"\1\2j", text))
     except ValueError:
         return None
 
@@ -32,7 +38,7 @@ def split(text: str) -> tuple[list[str] | None, list[Row]]:
     start = next((i for i, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
         raise ValueError("the file holds no rows of numbers")
-    data = rows[start:]
+    data = [row for row in rows[start:] if not _COMMENT.match(row.cells[0])]
     if _is_numbered_header(data):
         start, data = start + 1, data[1:]
     columns = zip_longest(*(row.cells for row in data), fillvalue="")
@@ -43,11 +49,13 @@ def split(text: str) -> tuple[list[str] | None, list[Row]]:
         return [row.cells[j] if j < len(row.cells) else "" for j in used]
 
     header = next((pick(row) for row in rows[:start] if all(pick(row)[1:])), None)
-    return header, [Row(row.line, pick(row)) for row in data if not row.cells[0].startswith("#")]
+    return header, [Row(row.line, pick(row)) for row in data]
 
 
 def _rows(text: str) -> list[Row]:
-    lines = [line for line in text.split("\n") if re.search(r"\d", line) and line[0] != "#"]
+    lines = [
+        line for line in text.split("\n") if re.search(r"\d", line) and not _COMMENT.match(line)
+    ]
     sample = re.sub(r'"[^"]*"', "", lines[-1]).strip() if lines else ""
     delimiter = next((mark for mark in ";\t|," if mark in sample), None)
     if delimiter is None:
@@ -61,7 +69,7 @@ def _rows(text: str) -> list[Row]:
 def _is_data(row: Row) -> bool:
     """A mistyped number counts too, so that its row is refused and not skipped as a title."""
     numeric = (number(cell) is not None or _LOOKS_NUMERIC.match(cell) for cell in row.cells)
-    return not row.cells[0].startswith("#") and any(numeric)
+    return not _COMMENT.match(row.cells[0]) and any(numeric)
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:

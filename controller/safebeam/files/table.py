@@ -43,6 +43,7 @@ def in_csv(path: Path) -> Iterator[tuple[str, Stored]]:
         columns = columns[1:]
     if not columns:
         raise ValueError("no column holds channel values")
+    columns = _in_numbered_order(columns, words)
     values = np.array([[_value(row, j) for j in columns] for row in rows])
     parts = _join_parts(values, [names[j] for j in columns], [words[j] for j in columns])
     if parts is None:
@@ -68,6 +69,13 @@ def _holds_labels(header: list[str] | None, rows: list[Row]) -> bool:
         return True
     firsts = [row.cells[0] for row in rows]
     return all(cell[:1].isalpha() and number(cell) is None for cell in firsts)
+
+
+def _in_numbered_order(columns: list[int], words: list[list[str]]) -> list[int]:
+    """If each heading holds one number, as in h1, h10, h2, the columns follow those numbers."""
+    numbers = {j: [int(word) for word in words[j] if word.isdecimal()] for j in columns}
+    numbered = all(len(found) == 1 for found in numbers.values())
+    return sorted(columns, key=numbers.__getitem__) if numbered else columns
 
 
 def _value(row: Row, column: int) -> complex:

@@ -143,6 +143,7 @@ def test_sizes_are_checked_before_reading(tmp_path):
         "Real,Imag,Real,Imag\n1.5,2,0,-3\n0.25,0,4,-0.001\n",
         "h1_im,h2_im,h1_re,h2_re\n2,-3,1.5,0\n0,-0.001,0.25,4\n",
         "Slot,Antenna,User,I,Q\n7,2,1,0,-3\n7,1,1,1.5,2\n7,1,2,0.25,0\n7,2,2,4,-0.001\n",
+        "h10,h9\n-3i,1.5+2i\n# a remark\n4-0.001i,0.25\n",
         "slot,h0,h1\n0,1.5+2i,-3i\n0,0.25,4-0.001i\n",
     ],
 )
@@ -172,6 +173,8 @@ def test_bare_real_columns_need_a_choice(text, axes, tmp_path):
         ("1+2x,3+y\n1i,2i\n", "line 1, column 1"),
         ("1i,2i\n3i\n4i,5i", "line 2, column 2 is empty"),
         ("1i,2i\nnan,1\n", "line 2, column 1"),
+        ("#DIV/0!,2i\n3i,4i\n", "line 1, column 1"),
+        ("re,im\n(0.3),1\n", "line 2, column 1"),
         ("1.5i;2,5i\n", "one decimal mark"),
         ("0,1\n.5i,2i\n", "counts upwards"),
         ("re,im,gain\n1,2,3\n", "'gain'"),

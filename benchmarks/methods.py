@@ -1,0 +1,47 @@
+"""Feasibility, power and outage of each method, with and without bisection.
+
+Three users and antennas, 11 dB, outage 0.1 and noise 0.1. Nothing here depends on timing.
+"""
+
+import argparse
+
+import numpy as np
+
+import safebeam as sb
+
+SETTINGS = (
+    (sb.GaussianError(0.002), ("bernstein", "sphere", "decomposition", "soc", "socp", "exact")),
+    (sb.BoundedError(0.02), ("bounded", "soc", "socp")),
+)
+BISECTED = ("bernstein", "sphere", "decomposition", "bounded", "socp")
+
+
+def row(name: str, solutions: list[sb.Solution], reference: list[sb.Solution]) -> str:
+    """Power is compared on the draws that both serve; outage is the worst user's."""
+    pairs = zip(solutions, reference, strict=True)
+    ratios = [a.power / b.power for a, b in pairs if a.W is not None and b.W is not None]
+    outages = [s.outage.max() for s in solutions if s.outage is not None]
+    power_db = 10 * np.log10(np.median(ratios))
+    return f"| {name} | {len(outages)} | {power_db:+.2f} | {np.median(outages):.2g} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    num_draws = 5 if parser.parse_args().quick else 100
+    channels = np.random.default_rng(0).standard_normal((num_draws, 3, 3, 2)) @ [1, 1j] / 2**0.5
+    for error, methods in SETTINGS:
+        spec = sb.Spec(11, 0.1, 0.1, error)
+        reference = [sb.solve(H, spec, methods[0]) for H in channels]
+        print(f"\n{error}\n")
+        print(f"| Method | Served of {num_draws} | Median dB over `{methods[0]}` | Median outage |")
+        print("|---|---|---|---|")
+        for method in methods:
+            print(row(f"`{method}`", [sb.solve(H, spec, method) for H in channels], reference))
+            if method in BISECTED:
+                solutions = [sb.solve(H, spec, method, bisection=True) for H in channels]
+                print(row(f"`{method}`, bisection", solutions, reference), flush=True)
+
+
+if __name__ == "__main__":
+    main()
