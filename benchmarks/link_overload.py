@@ -9,13 +9,14 @@ import safebeam as sb
 from benchmarks.link_common import header, parser, radio, ratio, row
 from safebeam.arrays import Complexes
 
-CASES = (
-    ("bernstein", {"sinr_db": 7}),
-    ("bernstein", {"sinr_db": 0, "max_power": 0.3}),
-    ("bernstein", {"sinr_db": 15}),
-    ("bernstein", {"sinr_db": 7, "max_antenna_power": 0.5}),
-    ("exact", {"sinr_db": 11, "max_power": 10}),
-    ("sphere", {"sinr_db": 11, "max_power": 10}),
+CASES: tuple[tuple[str, float, dict[str, float]], ...] = (
+    ("bernstein", 0.002, {"sinr_db": 7}),
+    ("bernstein", 0.002, {"sinr_db": 15}),
+    ("bernstein", 0.002, {"sinr_db": 0, "max_power": 0.3}),
+    ("bernstein", 0.002, {"sinr_db": 7, "max_antenna_power": 0.5}),
+    ("bernstein", 0.05, {"sinr_db": 0}),
+    ("exact", 0.002, {"sinr_db": 11, "max_power": 10}),
+    ("sphere", 0.002, {"sinr_db": 11, "max_power": 10}),
 )
 
 
@@ -29,20 +30,20 @@ def most_users(H: Complexes, spec: sb.Spec, method: str) -> int:
 
 
 def main() -> None:
-    slots = 20 if parser(__doc__).parse_args().quick else 200
+    slots = 20 if parser(__doc__).parse_args().quick else 100
     header(
         "Goal: admission serves 95% as many users as exhaustive search with the same method.",
-        *("Method", "Spec", "Exhaustive", "Admitted", "Ratio"),
+        *("Method", "Error variance", "Spec", "Exhaustive", "Admitted", "Ratio"),
     )
-    for method, targets in CASES:
+    for method, variance, targets in CASES:
         spec, _, csi = radio(slots, antennas=4, users=6, spec=targets, channel={"doppler_hz": 100})
-        spec = replace(spec, error=sb.GaussianError(0.002))  # the same, but fit for any subset
+        spec = replace(spec, error=sb.GaussianError(variance))
         controller = sb.Controller(spec, method)
         admitted = [controller.step(H).served.sum() for H in csi]
         possible = [most_users(H, spec, method) for H in csi]
         settings = ", ".join(f"{key} {value}" for key, value in targets.items())
         means = (f"{np.mean(counts):.2f}" for counts in (possible, admitted))
-        row(method, settings, *means, ratio(admitted, possible))
+        row(method, variance, settings, *means, ratio(admitted, possible))
 
 
 if __name__ == "__main__":

@@ -164,7 +164,10 @@ class Ladder:
         best: Answer | None,
         deadline: float,
     ) -> tuple[Answer | None, Trial | None]:
-        """Follow the policy until it, or the time, runs out."""
+        """Follow the policy until it, or the time, runs out.
+
+        Loads overstate how hard large errors are, so a success close to `limit` raises it.
+        """
         while trial := overload.propose(limit, failed, best.trial if best else None):
             solution = self._run(rung, trial, deadline)
             if solution is None:
@@ -172,7 +175,7 @@ class Ladder:
             if solution.W is None:
                 failed = trial
             else:
-                best = Answer(trial, solution)
+                best, limit = Answer(trial, solution), max(limit, 2 * trial.load)
         return best, failed
 
     def _run(

@@ -187,6 +187,8 @@ def predict(
     H, added = np.empty((num_users, n), np.complex128), np.zeros(num_users)
     known, weights = np.zeros(num_users, np.bool_), np.empty(ORDER)
     aim, reach = (start + end) / 2, (end - start) / 2
+    # Errors over overlapping horizons are alike, and count as one.
+    overlap = max(1.0, end * (ORDER - 1) / ages[-1]) if ages[-1] > 0 else 1.0
     least = 0.0
     if stated_rate > 0 and models[0, 0] and ages[-1] > 0:
         least = fit(models[0], ages, aim, reach, weights)
@@ -195,13 +197,15 @@ def predict(
             H[i, a] = tracks.history[i, 0, newest, a]
         power = inner(H[i], H[i]).real / n
         copy, m = tracks.best[i, 0], tracks.best[i, 1]
-        if tracks.scored[i] >= EVIDENCE and tracks.length[i] >= ORDER and power > 0:
+        count = tracks.scored[i]
+        if count >= max(EVIDENCE, 3 * overlap) and tracks.length[i] >= ORDER and power > 0:
             record, along = tracks.live[i], 0.0
             for a in range(n):
                 for b in range(n):
                     along += (H[i, a].conjugate() * shapes[i, a, b] * H[i, b]).real / (n * power)
             scale = max(record[_LONG], record[_SHORT], record[_ALONG] / along)
-            scale *= 1 + 3 / math.sqrt(n * min(tracks.scored[i], _LONG_MEMORY))
+            # Allow for sampling error, and at first for having picked the luckiest predictor.
+            scale *= (1 + 3 * math.sqrt(overlap / (n * min(count, _LONG_MEMORY)))) * (1 + 5 / count)
             motion = scale * fit(models[m], ages, aim, reach, weights)
             if end > 0:
                 for j in range(ORDER):
