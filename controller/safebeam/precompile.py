@@ -8,9 +8,8 @@ import time
 import numpy as np
 
 from safebeam.compiled import callback
-from safebeam.control import forecast
+from safebeam.control import forecast, overload
 from safebeam.control.fallback import Fallback
-from safebeam.control.overload import POLICIES
 from safebeam.derivatives import EXPAND
 from safebeam.methods import METHODS
 from safebeam.methods.nominal import NOMINAL
@@ -36,8 +35,7 @@ def _rest() -> None:
             callback(method.derivatives.expand, EXPAND)
     forecast.warm_up(problem)
     Fallback(time.perf_counter).prepare([problem])
-    for policy in POLICIES.values():
-        policy(problem, np.arange(2), np.ones(2), True).propose(1e-300, None, None)
+    overload.warm_up(problem)
     engine.fixed_directions(problem)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from safebeam.arrays import Indices, Reals
 from safebeam.control.latency import Deadlines
-from safebeam.control.overload import POLICIES, Overload, Trial
+from safebeam.control.overload import POLICIES, Overload, Trial, warm_up
 from safebeam.control.rungs import Clock, ConicRung, NewtonRung, is_settled
 from safebeam.control.users import carry
 from safebeam.control.worker import Worker
@@ -18,7 +18,7 @@ from safebeam.solver import Solver, Start
 Rung = NewtonRung | ConicRung
 
 # Loads, as in `shortlist`. A rung's reach, below which it nearly always succeeds, is learned.
-_FIRST_REACH, _HOPEFUL, _HOPELESS = 0.5, 1.4, 4.0
+_FIRST_REACH, _HOPEFUL, _HOPELESS = 0.5, 2.2, 6.0
 _LIKELY = 1.15  # times the reach
 _ALIKE = 0.02  # relative power of a change in the channel
 _KEPT_STARTS = 16
@@ -65,9 +65,7 @@ class Ladder:
     def prepare(self, samples: list[Problem]) -> None:
         for rung in self._rungs:
             rung.prepare(samples)
-        problem = samples[0]
-        users = np.arange(len(problem.H))
-        self._policy(problem, users, np.ones(len(users)), True).propose(1e-300, None, None)
+        warm_up(samples[0])
 
     def close(self) -> None:
         self._worker.close()
@@ -164,10 +162,7 @@ class Ladder:
         best: Answer | None,
         deadline: float,
     ) -> tuple[Answer | None, Trial | None]:
-        """Follow the policy until it, or the time, runs out.
-
-        Loads overstate how hard large errors are, so a success close to `limit` raises it.
-        """
+        """Follow the policy until it, or the time, runs out."""
         while trial := overload.propose(limit, failed, best.trial if best else None):
             solution = self._run(rung, trial, deadline)
             if solution is None:
@@ -175,7 +170,7 @@ class Ladder:
             if solution.W is None:
                 failed = trial
             else:
-                best, limit = Answer(trial, solution), max(limit, 2 * trial.load)
+                best = Answer(trial, solution)
         return best, failed
 
     def _run(

@@ -128,4 +128,10 @@ def _audible(problem: Problem, robust: bool) -> Flags:
     return audible
 
 
+def warm_up(problem: Problem) -> None:
+    """Compile the policies' kernels."""
+    _, loads, worths = shortlist(problem, np.ones(len(problem.H)), True, 1)
+    pick(loads, worths, 1.0, 0.0, _PRICE)
+
+
 POLICIES: dict[str, type[Admission] | type[Relaxation]] = {"admit": Admission, "relax": Relaxation}
