@@ -4,6 +4,7 @@ import math
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import diags_array
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.conic import hermitian
@@ -91,6 +92,14 @@ def _lower_bound(outcome: Outcome) -> float:
 def _is_ray(outcome: Outcome) -> bool:
     """Whether, with its residual removed, z is in the cones with ``Aᵀz = 0`` and ``bᵀz < 0``."""
     A, z = outcome.data["A"], outcome.multipliers
-    z = _in_cones(outcome, z - A @ np.linalg.lstsq((A.T @ A).toarray(), A.T @ z)[0])
+    sizes = outcome.data["dims"].soc
+    # A solver leaves small multipliers, and not zeros, on cones that play no part.
+    heads = z[np.cumsum(sizes) - sizes]
+    z = z * np.repeat(heads > 1e-6 * heads.max(), sizes)
+    for _ in range(3):
+        # Each cone takes a share of the correction that fits the room it has.
+        room = [c[0] - np.linalg.norm(c[1:]) for c in np.split(z, np.cumsum(sizes)[:-1])]
+        moves = diags_array(np.repeat(room, sizes).clip(min=0)) @ A
+        z = _in_cones(outcome, z - moves @ np.linalg.lstsq((A.T @ moves).toarray(), A.T @ z)[0])
     rounding = 1e-14 * np.linalg.norm(abs(A).T @ np.abs(z))
     return bool(np.linalg.norm(A.T @ z) <= rounding and outcome.data["b"] @ z < 0)

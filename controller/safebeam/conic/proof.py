@@ -24,7 +24,7 @@ class Proof(NamedTuple):
     demand: float
     blame: Reals
 
-    def _gains(self, columns: Complexes) -> tuple[Complexes, Flags, Reals]:
+    def _gains(self, columns: Complexes) -> tuple[Complexes, Reals]:
         """Each ``Tᴴ M_k T`` for ``T = columns``, and a bound on its rounding error."""
         seen = columns.conj().T @ self.scaled.channel
         terms = seen @ self.tangents @ seen.conj().mT
