@@ -3,7 +3,8 @@
 import numpy as np
 
 import safebeam as sb
-from benchmarks.link_common import header, parser, play, radio, row, scrambled
+from benchmarks.link_common import header, play, radio, scrambled
+from benchmarks.tables import parser, row
 
 DOPPLER_HZ, DELAY = 20.0, 3
 

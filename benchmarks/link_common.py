@@ -1,6 +1,5 @@
 """What the link benchmarks share: a lockstep loop over the simulator's radio, and intervals."""
 
-import argparse
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 import safebeam as sb
+from benchmarks.tables import table
 from safebeam.arrays import Complexes, Flags, Reals
 from safebeam_sim.radio import Link
 from safebeam_sim.scenario import make_scenario
@@ -97,17 +97,5 @@ def play(
     return Outcome(served[delay:], missed[delay:], power[delay:])
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    arguments = argparse.ArgumentParser(description=description)
-    arguments.add_argument("--quick", action="store_true", help="a tenth of the slots")
-    return arguments
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 def header(goal: str, *names: str) -> None:
-    print(f"\n{goal} Brackets hold 95% confidence intervals.\n")
-    row(*names)
-    row(*["---"] * len(names))
+    table(f"{goal} Brackets hold 95% confidence intervals.", *names)

@@ -8,23 +8,28 @@ import numpy as np
 from scipy import stats
 
 import safebeam as sb
-from benchmarks.link_common import Share, header, parser, radio, ratio, row
+from benchmarks.link_common import Share, header, radio, ratio
+from benchmarks.tables import parser, row
 from safebeam.arrays import Complexes
 from safebeam_sim.radio.gaussian import circular
 from safebeam_sim.sinr import below, sinr_db
 
 VARIANCE, OUTAGE, MAX_POWER, MAX_ANTENNA_POWER = 0.002, 0.1, 20.0, 5.0
 CAPS = {"max_power": MAX_POWER, "max_antenna_power": MAX_ANTENNA_POWER}
-DRAWS = 500
+DRAWS = (500, 100_000)  # for every step, and for those that come close to the target
 
 
 def worst_outage(csi: Complexes, decisions: list[sb.Decision], spec: sb.Spec) -> float:
     """The highest sampled outage of any served user in any step."""
-    errors = math.sqrt(VARIANCE) * circular(np.random.default_rng(1), (DRAWS, *csi.shape[1:]))
+    errors = math.sqrt(VARIANCE) * circular(np.random.default_rng(1), (DRAWS[-1], *csi.shape[1:]))
     worst = 0.0
     for H, decision in zip(csi, decisions, strict=True):
-        missed = below(sinr_db(H + errors, decision.W, spec.noise_power), decision.sinr_db)
-        worst = max(worst, (missed.mean(axis=0) * decision.served).max())
+        for draws in DRAWS:
+            achieved = sinr_db(H + errors[:draws], decision.W, spec.noise_power)
+            outage = (below(achieved, decision.sinr_db).mean(axis=0) * decision.served).max()
+            if outage < 0.6 * OUTAGE:
+                break
+        worst = max(worst, outage)
     return worst
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import safebeam as sb
-from benchmarks.link_common import header, parser, play, radio, row
+from benchmarks.link_common import header, play, radio
+from benchmarks.tables import parser, row
 
 WRONG_MODELS = {
     "variance understated fourfold": {"stated_scale": 0.25},

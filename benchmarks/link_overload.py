@@ -6,7 +6,8 @@ from itertools import combinations
 import numpy as np
 
 import safebeam as sb
-from benchmarks.link_common import header, parser, radio, ratio, row
+from benchmarks.link_common import header, radio, ratio
+from benchmarks.tables import parser, row
 from safebeam.arrays import Complexes
 
 CASES: tuple[tuple[str, float, dict[str, float]], ...] = (

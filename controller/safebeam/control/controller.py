@@ -18,7 +18,7 @@ from safebeam.control.fallback import Beams, Fallback
 from safebeam.control.ladder import Answer, Ladder
 from safebeam.control.latency import Deadlines, Slack
 from safebeam.control.margins import Margins, checked_counts
-from safebeam.control.overload import POLICIES, Fairness
+from safebeam.control.overload import POLICIES, Fairness, scatter
 from safebeam.control.rungs import Clock
 from safebeam.control.terms import Terms, samples, spell_out
 from safebeam.control.users import Ids, checked_ids, old_rows
@@ -205,7 +205,7 @@ class Controller:
         solved = self._clock()
         sinr_db, solution = terms.sinr_db, None
         if answer is None:
-            beams = self._fallback.hold(problem, known)
+            beams = self._fallback.hold(problem, known, deadlines.safe)
             beams = beams or self._fallback.best_effort(problem, known, deadlines.extra)
             power = float(np.vdot(beams.W, beams.W).real)
         else:
@@ -246,13 +246,11 @@ def _spread(answer: Answer, num_users: int) -> Beams:
     trial, solution = answer
     assert solution.W is not None
     assert solution.outage is not None
-    kept = solution.outage <= trial.problem.outage
     if len(trial.users) == num_users:
-        return Beams(solution.method, solution.W, kept, solution.outage)
-    W = np.zeros((len(solution.W), num_users), np.complex128)
-    served, outage = np.zeros(num_users, np.bool_), np.ones(num_users)
-    W[:, trial.users], served[trial.users], outage[trial.users] = solution.W, kept, solution.outage
-    return Beams(solution.method, W, served, outage)
+        served = solution.outage <= trial.problem.outage
+        return Beams(solution.method, solution.W, served, solution.outage)
+    placed = scatter(solution.W, solution.outage, trial.problem.outage, trial.users, num_users)
+    return Beams(solution.method, *placed)
 
 
 def _is_bounded(spec: Spec) -> bool:

@@ -1,5 +1,6 @@
 """The last two rungs: the previous beams if they still verify, then best effort."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -42,8 +43,13 @@ class Fallback:
         if self.held is not None:
             self.held = np.ascontiguousarray(carry(self.held.T, rows).T)
 
-    def hold(self, problem: Problem, known: Flags | None) -> Beams | None:
-        """The held beams, if they keep the promise for at least one of the `known` users."""
+    def hold(self, problem: Problem, known: Flags | None, deadline: float) -> Beams | None:
+        """The held beams, if they keep the promise for at least one of the `known` users.
+
+        They go unchecked only where checking them is what would make the step late.
+        """
+        if 0 < deadline - self._clock() < self._checking.tail(shape_of(problem)) < math.inf:
+            return None
         if self.held is None or not within_caps(problem, self.held):
             return None
         outages = self._outage(problem, self.held)

@@ -81,7 +81,7 @@ class Ladder:
         """The best answer for `problem`, which holds `users` only. It never reads the clock."""
         overload, refused = None, self._refused
         if refused is not None:
-            overload = self._policy(problem, users, weights, self._robust)
+            overload = self._policy(problem, users, weights, self._robust, 0.0)
         if overload is None or refused is None or _has_a_chance(overload.whole, refused):
             whole = Trial(problem, users, 0.0, 0.0)
             for rung in self._rungs:
@@ -92,7 +92,7 @@ class Ladder:
                     return Answer(whole, solution)
                 if solution.status is Status.INFEASIBLE or isinstance(rung, NewtonRung):
                     break
-            overload = overload or self._policy(problem, users, weights, self._robust)
+            overload = overload or self._policy(problem, users, weights, self._robust, 0.0)
             self._refused = overload.whole
         return self._search(self._rungs[0], overload, _HOPEFUL, overload.whole, None, math.inf)[0]
 
@@ -100,14 +100,18 @@ class Ladder:
         self, problem: Problem, users: Indices, weights: Reals, deadlines: Deadlines
     ) -> Answer | None:
         """The best answer in time: first a safe one from the last rung, then better ones."""
-        overload = self._policy(problem, users, weights, self._robust)
         floor, uppers = self._rungs[-1], self._rungs[:-1] or self._rungs
+        overload = self._policy(problem, users, weights, self._robust, self._reach[floor])
         if overload.whole.load < self._reach[floor] and isinstance(uppers[0], NewtonRung):
             # Newton's first iterate is as safe an answer, and saves verifying twice.
             solution = self._run(uppers[0], overload.whole, deadlines.extra)
             if solution is not None and solution.W is not None:
                 return Answer(overload.whole, solution)
+        began = self._clock()
         best = self._first_safe(floor, overload, deadlines)
+        now = self._clock()
+        if deadlines.extra - now < (now - began) / 2:  # nothing is that much faster than the floor
+            return best
         for rung in uppers:
             better, ran = self._climb(rung, overload, best, deadlines.extra)
             if better is not None and (best is None or _beats(better, best)):

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from safebeam.arrays import Flags, Indices, Reals
+from safebeam.arrays import Complexes, Flags, Indices, Reals
+from safebeam.compiled import kernel
 from safebeam.control.forecast import mean_variance
 from safebeam.control.shortlist import pick, shortlist
 from safebeam.control.users import carry
@@ -56,12 +57,17 @@ class Fairness:
 
 
 class Admission:
-    """Serve the subset of `users` with the greatest summed weight."""
+    """Serve the subset of `users` with the greatest summed weight.
 
-    def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
+    If the whole load is under `easy`, subsets are listed only once they are asked for.
+    """
+
+    def __init__(
+        self, problem: Problem, users: Indices, weights: Reals, robust: bool, easy: float
+    ) -> None:
         self._weights, self._robust = weights, robust
-        self.whole = _whole(problem, users, weights, robust)
-        self._subsets: tuple[Flags, Reals, Reals] | None = None
+        _, loads, worths = self._subsets = shortlist(problem, weights, robust, easy)
+        self.whole = Trial(problem, users, worths.item(0), loads.item(0))
 
     def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
         whole = self.whole
@@ -71,8 +77,8 @@ class Admission:
             limit = min(limit, failed.load * (1 if failed is whole else _EASIER))
         if whole.load < limit:
             return whole
-        if self._subsets is None:
-            self._subsets = shortlist(whole.problem, self._weights, self._robust, 1)
+        if len(self._subsets[0]) == 1:
+            self._subsets = shortlist(whole.problem, self._weights, self._robust, 0.0)
         members, loads, worths = self._subsets
         price = _PRICE * min(self._weights.tolist())
         choice = pick(loads, worths, limit, best.worth + price if best else 0.0, price)
@@ -89,11 +95,14 @@ class Relaxation:
     Users whose channel is lost in its own error are left out, since no target would suit them.
     """
 
-    def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
-        self.whole = self._top = _whole(problem, users, weights, robust)._replace(worth=0.0)
+    def __init__(
+        self, problem: Problem, users: Indices, weights: Reals, robust: bool, easy: float
+    ) -> None:
+        load = shortlist(problem, weights, robust, math.inf)[1].item(0)
+        self.whole = self._top = Trial(problem, users, 0.0, load)
         rows = _audible(problem, robust).nonzero()[0]
         if 0 < len(rows) < len(users):
-            rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust)
+            rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust, easy)
             self._top = rest.whole._replace(worth=-_RESOLUTION_DB)
 
     def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
@@ -117,21 +126,31 @@ class Relaxation:
         return Trial(problem, top.users, top.worth - lowered, top.load * factor, lowered)
 
 
-def _whole(problem: Problem, users: Indices, weights: Reals, robust: bool) -> Trial:
-    _, loads, worths = shortlist(problem, weights, robust, len(users))
-    return Trial(problem, users, worths.item(0), loads.item(0))
-
-
 def _audible(problem: Problem, robust: bool) -> Flags:
     doubt = -2 * np.log(problem.outage) * mean_variance(problem) * robust
     audible: Flags = np.vecdot(problem.H, problem.H).real > doubt
     return audible
 
 
+@kernel
+def scatter(
+    W: Complexes, outage: Reals, target: Reals, users: Indices, num_users: int
+) -> tuple[Complexes, Flags, Reals]:
+    """Everyone's beams, promises and outage, from those of the admitted `users`."""
+    beams = np.zeros((len(W), num_users), np.complex128)
+    served, outages = np.zeros(num_users, np.bool_), np.ones(num_users)
+    for k in range(len(users)):
+        served[users[k]], outages[users[k]] = outage[k] <= target[k], outage[k]
+        for a in range(len(W)):
+            beams[a, users[k]] = W[a, k]
+    return beams, served, outages
+
+
 def warm_up(problem: Problem) -> None:
     """Compile the policies' kernels."""
-    _, loads, worths = shortlist(problem, np.ones(len(problem.H)), True, 1)
+    _, loads, worths = shortlist(problem, np.ones(len(problem.H)), True, 0.0)
     pick(loads, worths, 1.0, 0.0, _PRICE)
+    scatter(problem.H, loads, loads, np.zeros(0, np.intp), 1)
 
 
 POLICIES: dict[str, type[Admission] | type[Relaxation]] = {"admit": Admission, "relax": Relaxation}

@@ -22,25 +22,28 @@ _USABLE = 0.8  # of the antennas' summed caps, which uneven beams cannot use in 
 
 @kernel
 def shortlist(
-    problem: Problem, weights: Reals, robust: bool, fewest: int
+    problem: Problem, weights: Reals, robust: bool, easy: float
 ) -> tuple[Flags, Reals, Reals]:
-    """Subsets of at least `fewest` users, as rows of flags, with their loads and summed weights.
+    """Subsets of the users, as rows of flags, with their loads and summed weights.
 
-    The first holds everyone. This is a beam search that drops one user at a time.
+    The first holds everyone, and is the only one if its load is under `easy`. The rest come from a
+    beam search that drops one user at a time.
     """
     count = len(weights)
     errors, terms = _uplink(problem, robust)
-    most = 1 + _WIDTH * (count - fewest)
+    most = 1 + _WIDTH * (count - 1)
     members = np.ones((most, count), np.bool_)
     loads, worths = np.empty(most), np.zeros(most)
     for weight in weights:
         worths[0] += weight
     loads[0] = _load(errors, members[0], -1, terms)
+    if loads[0] < easy:
+        return members[:1], loads[:1], worths[:1]
     parents = np.empty((_WIDTH, count, count), np.complex128)
     children = np.empty((_WIDTH, count, count), np.complex128)
     ranked = np.empty((_WIDTH, 4))  # key, load, parent and dropped user, best first
     first, last = 0, 1
-    for _ in range(count - fewest):
+    for _ in range(count - 1):
         kept = 0
         for parent in range(first, last):
             source = parents[parent - first] if first else errors
