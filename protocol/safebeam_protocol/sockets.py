@@ -13,9 +13,9 @@ from safebeam_protocol.keys import ClientKeys, ServerKeys
 
 _log = logging.getLogger("safebeam.access")
 
-# Plain integers: arithmetic on pyzmq's enums costs more than the calls that they go into.
-_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+# Plain integers and pyzmq's compiled layer: its enums and wrappers cost more than libzmq does.
 _NOW, _NOW_WITH_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _send = zmq.backend.Socket.send
 
 _RECEIVE_QUEUE, _SEND_QUEUE = 16, 256  # frames, for each connection
@@ -70,14 +70,6 @@ class _Socket:
         """
         select.select(self._signal, (), (), timeout_s)
 
-    def _last_part(self) -> tuple[zmq.Frame, bool]:
-        """The end of the message being read, and whether it came in one part, as it should."""
-        part = self._receive(_NOW, False)
-        whole = not part.more
-        while part.more:
-            part = self._receive(_NOW, False)
-        return part, whole
-
 
 class Dealer(_Socket):
     """A base station's socket. It queues nothing while there is no connection."""
@@ -108,9 +100,8 @@ class Dealer(_Socket):
         return True
 
     def receive(self) -> bytes:
-        """The next frame, once `readable`; empty for a message in several parts."""
-        part, whole = self._last_part()
-        return part.bytes if whole else b""
+        """The next frame, once `readable`."""
+        return self._receive(_NOW)
 
     def close(self) -> None:
         self._socket.close()
@@ -139,9 +130,14 @@ class Router(_Socket):
         _send(self._socket, frame, _NOW)
 
     def receive(self) -> tuple[bytes, str, bytes]:
-        """Once `readable`: the route back, the sender's proven public key if any, and the frame."""
-        route = self._receive(_NOW)
-        part, whole = self._last_part()
+        """Once `readable`: the route back, the sender's proven public key if any, and the frame.
+
+        A message in several parts, which the protocol forbids, comes as an empty frame.
+        """
+        route, part = self._receive(_NOW), self._receive(_NOW, False)
+        whole = not part.more
+        while part.more:
+            part = self._receive(_NOW, False)
         key = "" if self._authenticator is None else str(part.get("User-Id"))
         return route, key, part.bytes if whole else b""
 
