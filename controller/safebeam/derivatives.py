@@ -42,7 +42,7 @@ class Derivatives(NamedTuple):
     num_outers: Callable[[int], int] = lambda n: 0
     entrywise: bool = False  # such a margin depends on the basis, so it stays in the antennas' own
     trace: float = 0.0  # X is this times the identity in directions that no beam uses
-    kinked: bool = False  # whether the optimum usually lies on a kink
+    ball: bool = False  # F is the worst case over ``‖e‖² ≤ constants[0]``: see `newton.primal_dual`
 
 
 @kernel

@@ -13,6 +13,7 @@ from safebeam.control.fallback import Fallback
 from safebeam.derivatives import EXPAND
 from safebeam.methods import METHODS
 from safebeam.methods.nominal import NOMINAL
+from safebeam.methods.sphere import SPHERE
 from safebeam.newton import engine
 from safebeam.problem import Problem, pose
 from safebeam.spec import BoundedError, GaussianError, Spec
@@ -37,6 +38,7 @@ def _rest() -> None:
     Fallback(time.perf_counter).prepare([problem])
     overload.warm_up(problem)
     engine.fixed_directions(problem)
+    engine.solve(problem, SPHERE, None, 1)  # last, when the other child has cached what it calls
 
 
 def _exit_with_parent() -> None:

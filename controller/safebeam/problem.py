@@ -55,9 +55,15 @@ def pose(H: ArrayLike, spec: Spec) -> Problem:
     return Problem(channel, *template(spec, *channel.shape)[1:])
 
 
-@lru_cache(maxsize=64)
 def template(spec: Spec, num_users: int, num_antennas: int) -> Problem:
     """The problem that `spec` poses at this size, with a channel of zeros."""
+    if not isinstance(spec, Spec):
+        raise ValueError(f"spec must be a Spec, not {spec!r}")
+    return _template(spec, num_users, num_antennas)
+
+
+@lru_cache(maxsize=64)
+def _template(spec: Spec, num_users: int, num_antennas: int) -> Problem:
     error = spec.error
     if error is None:
         raise ValueError("error is missing from the spec; only a Controller can learn it")

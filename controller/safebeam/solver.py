@@ -62,7 +62,8 @@ class Solver:
             newton.check_size(problem, self.method)
             tiny = problem.subset(np.zeros(1, np.intp))
             tiny = tiny._replace(H=np.ones((1, num_antennas), np.complex128))
-            design(tiny, self.method, None, MAX_ITERATIONS, unhurried=False)
+            for limit in (0.1, 1.0):  # Method I takes other steps for each
+                design(tiny._replace(outage=np.full(1, limit)), self.method, None, 9, False)
         verify(problem, self.method, np.eye(num_antennas, num_users, dtype=np.complex128))
         outage(problem, np.zeros((num_antennas, num_users), np.complex128))
         self._prepared = True

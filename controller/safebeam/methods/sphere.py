@@ -75,5 +75,5 @@ def expand(
     return centre - loss, centre - loss + log_barrier(shift, inverses, smoothing)
 
 
-DERIVATIVES = Derivatives(expand, num_pairs=1, num_outers=lambda n: 1, kinked=True)
+DERIVATIVES = Derivatives(expand, num_pairs=1, num_outers=lambda n: 1, ball=True)
 SPHERE = Method("sphere", constants, margins, constraints, DERIVATIVES, aliases=("I",))

@@ -12,8 +12,9 @@ from safebeam.derivatives import EXPAND
 from safebeam.methods.base import Method
 from safebeam.newton.caps import Limits
 from safebeam.newton.expansion import Margins
-from safebeam.newton.frames import leave, make_frame
-from safebeam.newton.search import search
+from safebeam.newton.frames import Frame, leave, make_frame
+from safebeam.newton.primal_dual import follow_path
+from safebeam.newton.search import Outcome, search
 from safebeam.newton.start import start_directions
 from safebeam.problem import Problem
 from safebeam.solution import Candidate
@@ -21,6 +22,9 @@ from safebeam.verify import within_caps
 
 MAX_UNKNOWNS = 4096  # real ones; the Hessian then takes 134 MB
 _NOTHING = np.empty((0, 0), np.complex128)
+
+# Whether there are beams, and then the fields of `Candidate`.
+_Found = tuple[bool, Complexes, float, Complexes, Reals, int, bool]
 
 
 class Start(NamedTuple):
@@ -41,15 +45,17 @@ def solve(
     enough: float = math.inf,
 ) -> Candidate:
     """Iterate until the certificate closes, proves a power of at least `enough`, or time is up."""
-    reduce = _reducible(problem, method)
-    if reduce and problem.max_antenna_power[0] < math.inf:
-        # Limits can pull beams out of the channels' span, but only if they bind.
+    reduce, spent = _reducible(problem, method), 0
+    assert method.derivatives is not None
+    primal_dual = method.derivatives.ball and problem.outage.max() < 1
+    if (reduce or primal_dual) and problem.max_antenna_power[0] < math.inf:
+        # Both shortcuts hold unless a limit on an antenna binds.
         unlimited = problem._replace(max_antenna_power=np.full(problem.H.shape[1], math.inf))
         free = solve(unlimited, method, start, max_iterations, enough)
         if free.W is None or within_caps(problem, free.W * (1 + 1e-7)):
             return free
-        start, max_iterations = Start(problem.H, free.W), max_iterations - free.iterations
-        reduce = False
+        start, spent = Start(problem.H, free.W), free.iterations
+        reduce = primal_dual = False
     if start is None or method.fixed_directions:
         old_H = old_W = _NOTHING
     else:
@@ -57,10 +63,12 @@ def solve(
         if old_H.shape != problem.H.shape or old_W.shape != old_H.shape[::-1]:
             raise ValueError("start must be for the same users and antennas as H")
     margins = Margins(*_layout(method, problem.H.shape, reduce), method.constants_for(problem))
-    found, W, bound, iterate, blame, iterations, converged = _run(
-        problem, margins, reduce, old_H, old_W, float(enough), max_iterations
+    found, W, bound, iterate, blame, iterations, converged = (
+        _follow_path if primal_dual else _search
+    )(problem, margins, reduce, old_H, old_W, float(enough), max_iterations - spent)
+    return Candidate(
+        W if found else None, bound, None, spent + iterations, converged, iterate, blame
     )
-    return Candidate(W if found else None, bound, None, iterations, converged, iterate, blame)
 
 
 def fixed_directions(problem: Problem) -> Complexes:
@@ -95,7 +103,7 @@ def _layout(
             f"make {2 * num_users * n} unknowns, and the limit is {MAX_UNKNOWNS}"
         )
     assert method.derivatives is not None
-    expand, num_pairs, num_outers, entrywise, trace, kinked = method.derivatives
+    expand, num_pairs, num_outers, entrywise, trace, ball = method.derivatives
     address, concave = callback(expand, EXPAND).address, method.constraints is not None
     return (
         address,
@@ -103,14 +111,14 @@ def _layout(
         num_outers(n),
         entrywise,
         trace,
-        kinked,
+        ball,
         concave,
         method.fixed_directions,
     )
 
 
 @kernel
-def _run(
+def _search(
     problem: Problem,
     margins: Margins,
     reduce: bool,
@@ -118,18 +126,40 @@ def _run(
     old_W: Complexes,
     enough: float,
     max_iterations: int,
-) -> tuple[bool, Complexes, float, Complexes, Reals, int, bool]:
+) -> _Found:
     frame = make_frame(problem, reduce)
+    limits = _limits(problem, frame, enough, max_iterations)
+    return _found(frame, search(frame, margins, limits, start_directions(frame, old_H, old_W)))
+
+
+@kernel
+def _follow_path(
+    problem: Problem,
+    margins: Margins,
+    reduce: bool,
+    old_H: Complexes,
+    old_W: Complexes,
+    enough: float,
+    max_iterations: int,
+) -> _Found:
+    frame = make_frame(problem, reduce)
+    limits = _limits(problem, frame, enough, max_iterations)
+    return _found(frame, follow_path(frame, margins, limits, start_directions(frame, old_H, old_W)))
+
+
+@kernel
+def _limits(problem: Problem, frame: Frame, enough: float, max_iterations: int) -> Limits:
     caps, together = np.empty(frame.views.shape[2]), 0.0
     for a in range(len(caps)):
         caps[a] = problem.max_antenna_power[a] / frame.unit
         together += caps[a]
-    limits = Limits(
-        min(problem.max_power / frame.unit, together), caps, enough / frame.unit, max_iterations
-    )
-    best, level, bound, last, iterations, converged = search(
-        frame, margins, limits, start_directions(frame, old_H, old_W)
-    )
+    most = min(problem.max_power / frame.unit, together)
+    return Limits(most, caps, enough / frame.unit, max_iterations)
+
+
+@kernel
+def _found(frame: Frame, outcome: Outcome) -> _Found:
+    best, level, bound, last, iterations, converged = outcome
     blame = np.empty(len(best))
     for i in range(len(best)):
         blame[i] = last.plan.multipliers[i] * last.signal[i] / last.scale

@@ -23,7 +23,7 @@ class Margins(NamedTuple):
     num_outers: int
     entrywise: bool
     trace: float
-    kinked: bool
+    ball: bool
     concave: bool
     fixed_directions: bool
     constants: Reals  # (users, constants)

@@ -102,7 +102,7 @@ def lift(view: Complexes, white: bool, X: Complexes, R: Complexes) -> None:
     """``R ← Tᴴ X T``, so that ``tr(R Z) = tr(X M)``."""
     n = len(R)
     if not white:
-        half = np.empty((n + 1, n), np.complex128)
+        half = np.empty_like(view)
         multiply(X, PLAIN, view, PLAIN, half)
         multiply(view, ADJOINT, half, PLAIN, R)
         return

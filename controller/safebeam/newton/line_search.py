@@ -6,11 +6,10 @@ import numpy as np
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.compiled import inlined
-from safebeam.linalg import inner
 from safebeam.newton.balance import balance
 from safebeam.newton.expansion import Margins, gradient_change, linear_margins
 from safebeam.newton.frames import Frame
-from safebeam.newton.point import Point, antenna_powers, evaluate
+from safebeam.newton.point import Point, antenna_powers, evaluate, longest_step, weighted
 
 BACKTRACK = 0.3
 _TRIALS = 5
@@ -33,13 +32,7 @@ def line_search(
     """
     plan, beams, here = point.plan, point.beams, point.expansion
     num_users, n = beams.shape
-    length, cost = 1.0, 0.0
-    for k in range(num_users):
-        length = min(
-            length, math.sqrt(inner(beams[k], beams[k]).real / inner(step[k], step[k]).real)
-        )
-    for a, power in enumerate(antenna_powers(plan.beams)):
-        cost += prices[a] * power
+    length, cost = longest_step(beams, step, 1.0), weighted(prices, antenna_powers(plan.beams))
     slack = (1e-3 if cautious else 0.5) * rounding * point.scale
     change = gradient_change(plan.signs, margins, here, beams, step)
     gradient, moved, midway = np.empty_like(change), np.empty_like(beams), np.empty_like(beams)

@@ -27,12 +27,8 @@ class Point(NamedTuple):
 def evaluate(frame: Frame, margins: Margins, at: Balance, prices: Reals, rounding: float) -> Point:
     """The point at a balance's beams, with kinks rounded over `rounding` of each signal."""
     num_users, n = at.beams.shape
-    signal, smoothing = np.empty(num_users), np.empty(num_users)
+    signal, smoothing = signals(frame, at.signs, at.beams), np.empty(num_users)
     for k in range(num_users):
-        gain = 0j
-        for a in range(n):
-            gain += frame.views[k, n, a] * at.beams[k, a]
-        signal[k] = at.signs[k, k] * (abs2(gain) + 0.01 * inner(at.beams[k], at.beams[k]).real)
         smoothing[k] = rounding * signal[k] / (n + 2)
     expansion = expand(frame, margins, at.signs, at.beams, smoothing)
     gaps = linear_margins(at.signs, expansion.gradient, at.beams)
@@ -40,10 +36,40 @@ def evaluate(frame: Frame, margins: Margins, at: Balance, prices: Reals, roundin
     for i in range(num_users):
         gaps[i] -= expansion.margin[i]
         level = min(expansion.margin[i] / frame.noise[i], level)
-    plan, scale = balance(frame, expansion.gradient, gaps, at.beams, prices), 0.0
-    for i in range(num_users):
-        scale += plan.multipliers[i] * signal[i]
-    return Point(at.beams, level, expansion, gaps, signal, scale, plan)
+    plan = balance(frame, expansion.gradient, gaps, at.beams, prices)
+    return Point(at.beams, level, expansion, gaps, signal, weighted(plan.multipliers, signal), plan)
+
+
+@kernel
+def signals(frame: Frame, signs: Reals, beams: Complexes) -> Reals:
+    """About ``|hᴴ w|² / γ`` for each user, but never zero."""
+    num_users, n = beams.shape
+    signal = np.empty(num_users)
+    for k in range(num_users):
+        gain = 0j
+        for a in range(n):
+            gain += frame.views[k, n, a] * beams[k, a]
+        signal[k] = signs[k, k] * (abs2(gain) + 0.01 * inner(beams[k], beams[k]).real)
+    return signal
+
+
+@kernel
+def weighted(weights: Reals, values: Reals) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += weights[i] * values[i]
+    return total
+
+
+@kernel
+def longest_step(beams: Complexes, step: Complexes, share: float) -> float:
+    """How much of `step`, at most all, moves no beam by more than `share` of its length."""
+    length = 1.0
+    for k in range(len(beams)):
+        length = min(
+            length, share * math.sqrt(inner(beams[k], beams[k]).real / inner(step[k], step[k]).real)
+        )
+    return length
 
 
 @kernel

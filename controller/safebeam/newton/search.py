@@ -18,7 +18,7 @@ from safebeam.newton.start import first_balance
 from safebeam.newton.step import newton_step
 from safebeam.solution import OPTIMALITY_GAP
 
-_GAP = 0.9 * OPTIMALITY_GAP
+GAP = 0.9 * OPTIMALITY_GAP
 
 # The first width over which kinks are rounded, as a share of each user's signal. A search that
 # meets a kink turns cautious: it widens the rounding, narrows it slowly, and never accepts a loss.
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 @inlined
 def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Outcome:
     num_users, n = directions.shape
-    fixed, cautious, capped = margins.fixed_directions, margins.kinked, False
+    fixed, cautious, capped = margins.fixed_directions, margins.ball, False
     unknowns = 0 if fixed else 2 * num_users * n
     H, prices = np.empty((unknowns, unknowns)), np.ones(n)
     rounding = _UNROUNDED if fixed else _CAUTIOUS if cautious else _BOLD
@@ -56,9 +56,9 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
         if fixed:
             price_worst_antenna(point, limits, prices)
 
-        goal = min(best_power * (1 - _GAP), limits.enough, limits.max_power)
-        if margins.concave and (last or capped or goal == math.inf or level * goal < 1 + 2 * _GAP):
-            hope = goal * (1 + 0.5 * _GAP)
+        goal = min(best_power * (1 - GAP), limits.enough, limits.max_power)
+        if margins.concave and (last or capped or goal == math.inf or level * goal < 1 + 2 * GAP):
+            hope = goal * (1 + 0.5 * GAP)
             bound = max(bound, certify(frame, margins, limits, point, prices, hope))
         if bound >= goal or last:
             break
@@ -103,7 +103,7 @@ def _balanced(point: Point, last: bool, final: bool) -> bool:
 @kernel
 def _finest_rounding(level: float, scale: float) -> float:
     """The least rounding worth having: less changes neither the power nor a proof."""
-    return max((0.4 * _GAP if level > 0 else 0.02) * abs(level) / scale, 1e-12)
+    return max((0.4 * GAP if level > 0 else 0.02) * abs(level) / scale, 1e-12)
 
 
 @kernel

@@ -59,7 +59,7 @@ def first_directions(frame: Frame, channels: Complexes) -> Complexes:
     return directions
 
 
-@inlined
+@kernel
 def start_directions(frame: Frame, old_H: Complexes, old_W: Complexes) -> Complexes:
     """The first directions, each moved by as much as an earlier optimum differed from its own.
 
