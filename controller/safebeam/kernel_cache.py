@@ -15,29 +15,33 @@ from filelock import FileLock
 
 from safebeam.compiled import announce, cache_root, fingerprint
 
-IN_CHILD = "SAFEBEAM_PRECOMPILING"
+_IN_CHILD = "SAFEBEAM_PRECOMPILING"
 
 
 @cache
-def fill() -> None:
-    """Return once this version's kernels are cached, whichever process compiles them."""
+def fill(primal_dual: bool) -> None:
+    """Return once the kernels are cached, whichever process compiles them.
+
+    Method I's `primal_dual` steps add a third to the wait, so only those who need them have it.
+    """
     root = cache_root()
-    if root is None or IN_CHILD in os.environ or getattr(sys, "frozen", False):
+    if root is None or _IN_CHILD in os.environ or getattr(sys, "frozen", False):
         return
-    done = root / f"{fingerprint(Path(__file__).with_name('precompile.py'))}.done"
-    if done.exists():
-        return
-    announce()
-    with suppress(OSError), FileLock(root / "lock"):
-        if not done.exists() and _run_children():
-            done.touch()
+    version = fingerprint(Path(__file__).with_name("precompile.py"))
+    for parts in [("search", "rest"), ("primal-dual",)][: 1 + primal_dual]:
+        done = root / f"{version}.{parts[0]}"
+        if not done.exists():
+            announce()
+            with suppress(OSError), FileLock(root / "lock"):
+                if not done.exists() and _run_children(parts):
+                    done.touch()
 
 
-def _run_children() -> bool:
-    environment = os.environ | {IN_CHILD: "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+def _run_children(parts: tuple[str, ...]) -> bool:
+    environment = os.environ | {_IN_CHILD: "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     with ExitStack() as stack:
         children = []
-        for part in ("engine", "rest"):
+        for part in parts:
             command = [sys.executable, "-P", "-m", "safebeam.precompile", part]
             quiet = subprocess.DEVNULL
             child = subprocess.Popen(
@@ -45,4 +49,4 @@ def _run_children() -> bool:
             )
             children.append(stack.enter_context(child))
             stack.callback(child.kill)
-        return not any([child.wait() for child in children])  # noqa: C419 (wait for both)
+        return {child.wait() for child in children} == {0}

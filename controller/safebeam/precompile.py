@@ -24,8 +24,12 @@ def _problem(bounded: bool = False) -> Problem:
     return pose(np.eye(2), Spec(0, 0.1, 1, BoundedError(0.01) if bounded else GaussianError(1e-4)))
 
 
-def _engine() -> None:
+def _search() -> None:
     engine.solve(_problem(), NOMINAL, None, 1)
+
+
+def _primal_dual() -> None:
+    engine.solve(_problem(), SPHERE, None, 1)
 
 
 def _rest() -> None:
@@ -38,7 +42,6 @@ def _rest() -> None:
     Fallback(time.perf_counter).prepare([problem])
     overload.warm_up(problem)
     engine.fixed_directions(problem)
-    engine.solve(problem, SPHERE, None, 1)  # last, when the other child has cached what it calls
 
 
 def _exit_with_parent() -> None:
@@ -48,4 +51,4 @@ def _exit_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    {"engine": _engine, "rest": _rest}[sys.argv[1]]()
+    {"search": _search, "primal-dual": _primal_dual, "rest": _rest}[sys.argv[1]]()

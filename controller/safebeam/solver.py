@@ -45,6 +45,7 @@ class Solver:
         if only and engine not in (only, "auto"):
             raise ValueError(f"engine {engine!r} does not have method {method!r}; use {only!r}")
         self.engine = only or engine
+        self._primal_dual = self.engine != "conic" and derivatives is not None and derivatives.ball
         self._prepared = False
         if self.method.name.endswith("-published"):
             warnings.warn(
@@ -54,7 +55,7 @@ class Solver:
 
     def prepare(self, problem: Problem) -> None:
         """Compile all that a problem of this shape needs, short of `auto`'s conic fallback."""
-        kernel_cache.fill()
+        kernel_cache.fill(self._primal_dual)
         num_users, num_antennas = problem.H.shape
         if self.engine == "conic":
             _conic().prepare(problem, self.method)
@@ -89,7 +90,7 @@ class Solver:
                 limit, Newton solves it itself where its certificate did not close. With one,
                 `auto` goes on to a conic problem that is already compiled. Zero forbids both.
         """
-        kernel_cache.fill()
+        kernel_cache.fill(self._primal_dual)
         if self.engine == "conic":
             return self._judge(problem, _conic().solve(problem, self.method, conic_time_s), "conic")
         unhurried = conic_time_s == math.inf

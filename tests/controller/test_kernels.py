@@ -59,7 +59,7 @@ def test_kernels_work_where_nothing_is_writable(tmp_path, monkeypatch):
 def test_the_cache_is_filled_once_unless_that_fails(tmp_path, monkeypatch, works):
     runs = []
     monkeypatch.setattr(kernel_cache, "cache_root", lambda: tmp_path)
-    monkeypatch.setattr(kernel_cache, "_run_children", lambda: runs.append(1) or works)
+    monkeypatch.setattr(kernel_cache, "_run_children", lambda parts: runs.append(parts) or works)
     for _ in range(2):
-        kernel_cache.fill.__wrapped__()
+        kernel_cache.fill.__wrapped__(primal_dual=False)
     assert len(runs) == (1 if works else 2)
