@@ -13,9 +13,12 @@ import numpy as np
 
 from safebeam.arrays import Complexes, Reals
 from safebeam.compiled import kernel
-from safebeam.linalg import abs2, diagonalise, orthonormalise
+from safebeam.linalg import abs2, diagonalise, inner, orthonormalise
 from safebeam.problem import Problem
 from safebeam.quadratic_form import probability_negative
+
+# s is lowered by what rounding may have added, which matters only for absurdly deep nulls.
+_ROUNDING = 1e-14
 
 
 class Spectra(NamedTuple):
@@ -88,10 +91,14 @@ def _spectra(
         Q, r = np.zeros((rank, rank), np.complex128), np.zeros((rank, 1), np.complex128)
         for k in range(num_users):
             sign = (1 / sinr[i] if k == i else -1.0) / noise[i]
-            gain = 0j
+            gain, squares = 0j, 0.0
             for a in range(num_antennas):
                 gain += H[i, a] * W[a, k]
-            centre[i] += sign * abs2(gain)
+                squares += abs2(H[i, a]) * abs2(W[a, k])
+            slip = _ROUNDING * math.sqrt(num_antennas * squares)
+            doubt = slip * (2 * math.sqrt(abs2(gain)) + slip)
+            doubt += _ROUNDING * spread[i] ** 2 * inner(mixing[k], mixing[k]).real
+            centre[i] += sign * abs2(gain) - abs(sign) * doubt
             for a in range(min(k + 1, rank)):  # `mixing` is lower triangular
                 left = sign * spread[i] * mixing[k, a].conjugate()
                 r[a, 0] += left * gain
@@ -135,6 +142,8 @@ def _bounded_terms(H: Complexes, sinr: Reals, noise: Reals, spread: Reals, W: Co
                 else:
                     squares[(a + b + n) % (2 * n)] += 2 * z.imag**2
             terms[0, i] += (H[i, a] * Zh).real
+            largest = (1 + 1 / sinr[i]) * everyone[a, a].real * (abs2(H[i, a]) + spread[i] ** 2)
+            terms[0, i] -= _ROUNDING * n * largest / noise[i]
             linear += abs2(Zh)
         terms[2, i] = spread[i] * math.sqrt(linear)
         for square in squares:

@@ -40,7 +40,8 @@ def _square_root(covariance: Complexes) -> Complexes:
         raise ValueError(
             f"error covariance is not positive semidefinite: it has eigenvalue {values.min():.3g}"
         )
-    values[values < 1e-15 * values[..., -1:]] = 0
+    # A null direction is known only to rounding, and a beam must not stake its promise on it.
+    values = np.maximum(np.abs(values), 1e-14 * values[..., -1:])
     root: Complexes = (vectors * np.sqrt(values)[..., None, :]) @ vectors.conj().mT
     return root
 
