@@ -4,7 +4,6 @@ The echo answers frames of the same size from another process and computes nothi
 share is what the machine alone costs. Rounds of the two alternate.
 """
 
-import argparse
 import multiprocessing
 import struct
 import tempfile
@@ -18,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import zmq
 
+from benchmarks.tables import parser, row, table
 from safebeam_protocol import Csi, encode
 from safebeam_protocol.sockets import Dealer
 from safebeam_sim.results import Run, read_run
@@ -90,14 +90,14 @@ def late_echoes(scenario: Scenario, socket: Dealer) -> int:
     return scenario.slots - on_time
 
 
-def row(runs: list[Run], echo_late: int) -> str:
+def report(runs: list[Run], echo_late: int) -> None:
     scenario = runs[0].scenario
     missed, rung, latency_ms, served, broken = (
         np.concatenate([getattr(run, name) for run in runs])
         for name in ("missed", "rung", "latency_ms", "served", "broken")
     )
     rungs = Counter(name for name in rung if name)
-    cells = (
+    row(
         f"{scenario.antennas}×{scenario.users} every {scenario.period_ms:g} ms",
         f"at most {GOAL:.0%}",
         f"{missed.mean():.2%} of {missed.size}",
@@ -107,17 +107,12 @@ def row(runs: list[Run], echo_late: int) -> str:
         f"{broken.sum() / max(served.sum(), 1):.2%}",
         ", ".join(f"{name} {count / rungs.total():.1%}" for name, count in rungs.most_common()),
     )
-    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    rounds, seconds = (1, 2.0) if parser.parse_args().quick else (3, 8.0)
-    print(
-        "| Loop | Goal | Updates late | Bare echo late | Latency p50 / p99, ms | Served "
-        "| Promised outage | Rungs |\n|---|---|---|---|---|---|---|---|"
-    )
+    rounds, seconds = (1, 2.0) if parser(__doc__).parse_args().quick else (3, 8.0)
+    lateness = "Goal", "Updates late", "Bare echo late", "Latency p50 / p99, ms"
+    table("Real-time closed loop", "Loop", *lateness, "Served", "Promised outage", "Rungs")
     with child_controller("bernstein") as child, echo_socket() as socket:
         for size, period_ms in CASES:
             scenario = case(size, period_ms, seconds)
@@ -125,7 +120,7 @@ def main() -> None:
             for seed in range(rounds):
                 runs.append(closed_loop(with_overrides(scenario, {"seed": seed}), child.endpoint))
                 echo_late += late_echoes(scenario, socket)
-            print(row(runs, echo_late), flush=True)
+            report(runs, echo_late)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ _OneOrMore = Field(min_length=1), BeforeValidator(_listed)
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Correlation = Annotated[float, Field(ge=0, lt=1)]
-Decibels = Annotated[float, Field(ge=-200, le=200)]
+Decibels = Annotated[float, Field(ge=-100, le=100)]
 Slots = Annotated[int, Field(ge=0, le=10_000)]
 Positives = Annotated[tuple[Positive, ...], *_OneOrMore]
 
