@@ -105,7 +105,8 @@ def _comparison_table(counts: list[Count]) -> Table:
         f"Feasible draws per {THEIR_DRAWS} at 3 antennas and 3 users, ± one standard error. In "
         "brackets: ours less theirs, in standard errors of that difference; beyond "
         f"±{MAX_STANDARD_ERRORS} they differ. The independent run is a separate CVXPY "
-        "transcription of the paper's formulas, on other channels.",
+        "transcription of the paper's formulas, on other channels. Counts in a column share their "
+        "draws, so they tend to be high or low together.",
         ["Method", "Outage", "SINR (dB)", "Ours", "Paper", "Independent run"],
         [
             [
@@ -216,8 +217,8 @@ def _sections(study: Study, counts: list[Count]) -> list[Section]:
         Section(
             "Example 2: correlated errors",
             "Correlation 0.9 between neighbouring antennas and outage 0.01, with error variance "
-            "0.002 for 8 users and 0.01 for 6. Solved by Newton steps alone, which leave a few draws "
-            "undecided.",
+            "0.002 for 8 users and 0.01 for 6. Solved by Newton steps alone, which leave a few "
+            "draws undecided.",
             _charts(study, two_a) + _charts(study, two_b),
             [_design_table(study, two_a), _design_table(study, two_b)],
         ),
