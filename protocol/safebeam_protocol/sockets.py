@@ -101,7 +101,8 @@ class Dealer(_Socket):
 
     def receive(self) -> bytes:
         """The next frame, once `readable`."""
-        return self._receive(_NOW)
+        frame: bytes = self._receive(_NOW)
+        return frame
 
     def close(self) -> None:
         self._socket.close()
