@@ -219,7 +219,7 @@ class Controller:
             if self._margins is not None:
                 self._margins.wait(unserved)
         ended = self._clock()
-        self._slack.note(ended - began, budget_s)
+        self._slack.note(ended - began, budget_s, self._ladder.ventured)
         stages = StageTimes(
             1e3 * (predicted - began), 1e3 * (solved - predicted), 1e3 * (ended - solved)
         )

@@ -118,4 +118,4 @@ def test_measured_channels_with_no_covariance_given(name, sinr_db):
     unknown = sb.Spec(sinr_db, 0.1, np.mean(np.abs(H) ** 2) / 100)
     outcome = play(sb.Controller(unknown, engine="newton", learning=True), H, H, delay=1)
     assert outcome.promised.value <= 0.1
-    assert outcome.served_share.value > 0.6
+    assert outcome.served_share.value > 0.85
