@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import safebeam as sb
 from benchmarks import correctness
-from benchmarks.problems import standard_spec, track, varied
+from benchmarks.problems import sampled_misses, standard_spec, track, varied
 from safebeam.methods import find_method
 from safebeam.newton import engine
 from safebeam.problem import pose
@@ -114,6 +114,16 @@ def test_the_channels_span_loses_nothing(method):
     reduced = sb.solve(H, SPEC, method, "newton")
     assert reduced.status == full.status
     assert reduced.power == pytest.approx(full.power, rel=2e-4)
+
+
+@pytest.mark.parametrize("method", ["sphere", "bernstein", "exact"])
+def test_a_promise_survives_rounding_in_a_singular_covariance(method):
+    direction = 10 * rayleigh(3, 4, 1)
+    H, spec = (
+        rayleigh(4, 1, 4),
+        replace(SPEC, error=sb.GaussianError(direction @ direction.conj().T)),
+    )
+    assert sampled_misses(H, sb.solve(H, spec, method).W, spec, draws=2000) < 240
 
 
 def test_a_problem_that_is_too_large_is_refused():
