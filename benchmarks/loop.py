@@ -1,53 +1,21 @@
 """What `safebeam serve` adds to a step, how it shares cores, and how soon it is back."""
 
-import argparse
-import multiprocessing
-import struct
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from multiprocessing.connection import Connection
 from statistics import median
 
 import zmq
 
-from benchmarks.service_common import await_beams, channels, exchange, hello, service
+from benchmarks.service_common import DELAY, await_beams, channels, echo, exchange, hello, service
+from benchmarks.tables import parser
 from safebeam_protocol import Client, Csi, encode
 
 _BLOCK = 100  # round trips of one kind in a row; the kinds take turns, to share any noise
-_DELAY = struct.Struct("d")
-
-
-def _echo(report_to: Connection) -> None:
-    """Returns each frame, after computing for the seconds that it starts with."""
-    socket: zmq.Socket[bytes] = zmq.Context().socket(zmq.ROUTER)
-    socket.bind("tcp://127.0.0.1:*")
-    report_to.send(socket.last_endpoint)
-    while True:
-        route, frame = socket.recv(), socket.recv()
-        until = time.perf_counter() + _DELAY.unpack_from(frame)[0]
-        while time.perf_counter() < until:
-            pass
-        socket.send(route, zmq.SNDMORE)
-        socket.send(frame)
-
-
-@contextmanager
-def _echo_socket() -> Iterator[zmq.Socket[bytes]]:
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("spawn").Process(target=_echo, args=(theirs,))
-    process.start()
-    try:
-        with zmq.Context.instance().socket(zmq.DEALER) as socket:
-            socket.connect(ours.recv().decode())
-            yield socket
-    finally:
-        process.kill()
 
 
 def _echo_times(socket: zmq.Socket[bytes], payload: bytes, delay_s: float) -> Iterator[float]:
-    frame = _DELAY.pack(delay_s) + payload
+    frame = DELAY.pack(delay_s) + payload
     for _ in range(_BLOCK):
         began = time.perf_counter()
         socket.send(frame)
@@ -61,7 +29,9 @@ def overhead(endpoint: str, blocks: int) -> None:
     steps: list[float] = []
     bare: list[float] = []
     delayed: list[float] = []
-    with Client(endpoint, hello("loop", 8)) as client, _echo_socket() as echo:
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
+    with Client(endpoint, hello("loop", 8)) as client, echo() as mirror, socket:
+        socket.connect(mirror)
         for first in range(0, len(H), _BLOCK):
             for slot in range(first, first + _BLOCK):
                 csi = Csi(slot, H[slot])
@@ -69,8 +39,8 @@ def overhead(endpoint: str, blocks: int) -> None:
                 step_s = exchange(client, csi).elapsed_ms / 1e3
                 added.append(time.perf_counter() - began - step_s)
                 steps.append(step_s)
-            bare += _echo_times(echo, encode(csi), 0.0)
-            delayed += _echo_times(echo, encode(csi), min(median(steps[-_BLOCK:]), 0.005))
+            bare += _echo_times(socket, encode(csi), 0.0)
+            delayed += _echo_times(socket, encode(csi), min(median(steps[-_BLOCK:]), 0.005))
     for name, times in (
         ("8×8 step", steps),
         ("Added by the loop", added),
@@ -126,9 +96,7 @@ def restarts(endpoint: str, count: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    quick = parser.parse_args().quick
+    quick = parser(__doc__).parse_args().quick
     print("| Measure | Goal | Measured |\n|---|---|---|")
     with service() as running:
         overhead(running.endpoint, 10 if quick else 100)

@@ -4,19 +4,17 @@ The echo answers frames of the same size from another process and computes nothi
 share is what the machine alone costs. Rounds of the two alternate.
 """
 
-import multiprocessing
 import struct
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
-from multiprocessing.connection import Connection
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
-import zmq
 
+from benchmarks.service_common import echo
 from benchmarks.tables import parser, row, table
 from safebeam_protocol import Csi, encode
 from safebeam_protocol.sockets import Dealer
@@ -27,7 +25,7 @@ from safebeam_sim.station.peers import child_controller
 
 CASES = ((4, 1.0), (8, 5.0))  # antennas and users, and the period in ms
 GOAL = 0.01
-_SLOT = struct.Struct("<q")
+_HEADER = struct.Struct("dq")  # no delay, and the slot
 
 
 def case(size: int, period_ms: float, seconds: float) -> Scenario:
@@ -50,28 +48,12 @@ def closed_loop(scenario: Scenario, endpoint: str) -> Run:
         return read_run(directory)
 
 
-def _echo(parent: Connection) -> None:
-    socket = zmq.Context().socket(zmq.ROUTER)
-    socket.bind("tcp://127.0.0.1:*")
-    parent.send(socket.get_string(zmq.LAST_ENDPOINT))
-    while True:
-        socket.send_multipart(socket.recv_multipart())
-
-
 @contextmanager
 def echo_socket() -> Iterator[Dealer]:
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_echo, args=(theirs,), daemon=True)
-    process.start()
-    socket = Dealer(ours.recv())
-    try:
-        while not socket.send(_SLOT.pack(-1)):
+    with echo() as endpoint, closing(Dealer(endpoint)) as socket:
+        while not socket.send(_HEADER.pack(0, -1)):
             time.sleep(0.01)
         yield socket
-    finally:
-        socket.close()
-        process.terminate()
 
 
 def late_echoes(scenario: Scenario, socket: Dealer) -> int:
@@ -79,7 +61,7 @@ def late_echoes(scenario: Scenario, socket: Dealer) -> int:
     padding = encode(Csi(0, np.zeros((scenario.users, scenario.antennas), np.complex128)))
     on_time, start = 0, time.perf_counter()
     for slot in range(scenario.slots):
-        end, frame = start + (slot + 1) * scenario.period_ms / 1e3, _SLOT.pack(slot) + padding
+        end, frame = start + (slot + 1) * scenario.period_ms / 1e3, _HEADER.pack(0, slot) + padding
         if time.perf_counter() < end:
             socket.send(frame)
         while (left := end - time.perf_counter()) > 0:

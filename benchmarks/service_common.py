@@ -1,21 +1,25 @@
 """What the benchmarks of `safebeam serve` share."""
 
+import multiprocessing
+import struct
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import psutil
+import zmq
 
+from benchmarks.problems import track
 from safebeam_protocol import Beamformers, CellSpec, Client, Csi, Error, Hello
 from safebeam_protocol.messages import Complexes
 
 SPEC = CellSpec(sinr_db=7.0, outage=0.1, noise_power=0.1, error_variance=0.002)
-_CORRELATION = 0.999
+DELAY = struct.Struct("d")
 _PATIENCE_S = 300
 
 
@@ -42,17 +46,38 @@ def service(bind: str = "tcp://127.0.0.1:*") -> Iterator[Service]:
             process.kill()
 
 
+def _echo(report_to: Connection) -> None:
+    """Returns each frame, after computing for the seconds that it starts with."""
+    socket: zmq.Socket[bytes] = zmq.Context().socket(zmq.ROUTER)
+    socket.bind("tcp://127.0.0.1:*")
+    report_to.send(socket.last_endpoint)
+    while True:
+        route, frame = socket.recv(), socket.recv()
+        until = time.perf_counter() + DELAY.unpack_from(frame)[0]
+        while time.perf_counter() < until:
+            pass
+        socket.send(route, zmq.SNDMORE)
+        socket.send(frame)
+
+
+@contextmanager
+def echo() -> Iterator[str]:
+    """The endpoint of a bare ZeroMQ echo in another process. Frames begin with a `DELAY`."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=_echo, args=(theirs,))
+    process.start()
+    try:
+        yield ours.recv().decode()
+    finally:
+        process.kill()
+
+
 def hello(name: str, size: int, num_users: int | None = None) -> Hello:
     return Hello(name, SPEC, engine="newton", sizes=((num_users or size, size),))
 
 
 def channels(slots: int, num_users: int, num_antennas: int, seed: int = 0) -> Complexes:
-    """Gauss-Markov Rayleigh fading, (slots, users, antennas)."""
-    shape = (slots, num_users, num_antennas, 2)
-    H = np.random.default_rng(seed).normal(0, 0.5**0.5, shape).view(np.complex128)[..., 0]
-    for slot in range(1, slots):
-        H[slot] = _CORRELATION * H[slot - 1] + (1 - _CORRELATION**2) ** 0.5 * H[slot]
-    return H
+    return track(seed, slots, num_users, num_antennas, correlation=0.999)
 
 
 def exchange(client: Client, csi: Csi) -> Beamformers:

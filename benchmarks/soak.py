@@ -1,6 +1,5 @@
 """A long run of one cell while another floods: memory must stay flat, and both be answered."""
 
-import argparse
 import multiprocessing
 import time
 from multiprocessing.synchronize import Event
@@ -8,6 +7,7 @@ from multiprocessing.synchronize import Event
 import numpy as np
 
 from benchmarks.service_common import channels, exchange, hello, service
+from benchmarks.tables import parser
 from safebeam_protocol import Client, Csi, OutageReport
 from safebeam_protocol.probe import check_health
 
@@ -48,9 +48,7 @@ def _counts(endpoint: str) -> dict[str, int]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    slots = 4000 if parser.parse_args().quick else 200_000
+    slots = 4000 if parser(__doc__).parse_args().quick else 200_000
     H = channels(_CYCLE + 1, 4, 4)
     context = multiprocessing.get_context("spawn")
     stop, rate = context.Event(), context.Queue()
