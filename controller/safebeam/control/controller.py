@@ -213,13 +213,17 @@ class Controller:
             self._fallback.held, power = beams.W.copy(), solution.power
             if answer.trial.lowered_db:
                 sinr_db = sinr_db - answer.trial.lowered_db
-        if not (solution is not None and solution.safe and beams.W is solution.W):
+        everyone = solution is not None and solution.safe and beams.W is solution.W
+        if problem.spread is not terms.blank.spread:  # the error was learned or adjusted
+            checked = beams.without_luck(problem, 10 ** (sinr_db / 10))
+            beams, everyone = checked, everyone and checked is beams
+        if not everyone:
             unserved = ~beams.served
             self._fairness.note(unserved)
             if self._margins is not None:
                 self._margins.wait(unserved)
         ended = self._clock()
-        self._slack.note(ended - began, budget_s, self._ladder.ventured)
+        self._slack.note(ended - began, budget_s)
         stages = StageTimes(
             1e3 * (predicted - began), 1e3 * (solved - predicted), 1e3 * (ended - solved)
         )

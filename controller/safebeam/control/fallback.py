@@ -14,6 +14,7 @@ from safebeam.control.users import carry
 from safebeam.problem import Problem
 from safebeam.verify import outage, within_caps
 
+_EVEN_ODDS = 0.35  # a target this loose can be met with the mean SINR below its own
 _SETUP_S = 5e-3  # a QP of a new size is set up only with this much time in hand
 
 
@@ -22,6 +23,20 @@ class Beams(NamedTuple):
     W: Complexes
     served: Flags
     outage: Reals
+
+    def without_luck(self, problem: Problem, sinr: Reals) -> "Beams":
+        """Withdraw each promise that would fail if `problem.H` were exactly right.
+
+        Such a promise counts on the error to carry the signal, so a learned variance, which errs
+        on the high side, would flatter it.
+        """
+        received = np.abs(problem.H @ self.W) ** 2
+        signal = received.diagonal()
+        needed = sinr * (received.sum(axis=1) - signal + problem.noise)
+        lucky = self.served & (signal < needed * (1 - 1e-6)) & (problem.outage < _EVEN_ODDS)
+        if not any(lucky.tolist()):
+            return self
+        return self._replace(served=self.served & ~lucky, outage=np.where(lucky, 1.0, self.outage))
 
 
 class Fallback:

@@ -54,7 +54,6 @@ class Ladder:
             self._second_opinion = ConicRung(Solver(name, "conic", bounded), self._worker)
         self._reach = dict.fromkeys(self._rungs, _FIRST_REACH)
         self._refused: Trial | None = None  # the last whole problem, if it was not solved
-        self.ventured = False  # whether the last hurried step ran more than its first safe trial
         self._everyone = np.zeros(0, np.intp)
         self._starts: dict[bytes, Start] = {}
 
@@ -102,7 +101,6 @@ class Ladder:
     ) -> Answer | None:
         """The best answer in time: first a safe one from the last rung, then better ones."""
         floor, uppers = self._rungs[-1], self._rungs[:-1] or self._rungs
-        self.ventured = False
         overload = self._policy(problem, users, weights, self._robust, self._reach[floor])
         if overload.whole.load < self._reach[floor] and isinstance(uppers[0], NewtonRung):
             # Newton's first iterate is as safe an answer, and saves verifying twice.
@@ -193,7 +191,6 @@ class Ladder:
             solution = rung.attempt(problem, start, deadline - self._clock(), keen)
             if solution is None:
                 return None
-            self.ventured |= not keen
             self._learn_reach(rung, trial.load, solution.W is not None)
             if chosen and self._second_opinion and not is_settled(solution, rung.solver):
                 other = self._second_opinion.attempt(problem, None, deadline - self._clock())
@@ -217,7 +214,7 @@ class Ladder:
 
 
 def _has_a_chance(trial: Trial, refused: Trial) -> bool:
-    """False if the load is hopeless, or only the channel has changed, a little and for the worse."""
+    """False if the load is hopeless, or only the channel changed, a little and for the worse."""
     H, before = trial.problem.H, refused.problem.H
     if trial.load >= refused.load and trial.problem.spread is refused.problem.spread:
         change = H - before

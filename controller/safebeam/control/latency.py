@@ -94,8 +94,8 @@ class Slack:
         end = began + budget_s - _FINISH_S
         return Deadlines(end, end - self._share * budget_s)
 
-    def note(self, elapsed_s: float, budget_s: float, ventured: bool) -> None:
-        """Slack would not have helped a step that `ventured` nothing, or one that met a stall."""
+    def note(self, elapsed_s: float, budget_s: float) -> None:
+        """A step that took over twice its budget has met a stall, which no slack would cover."""
         if elapsed_s < 2 * budget_s < math.inf:
-            self._share += 0.05 * ((ventured and elapsed_s > budget_s) - _LATE_SHARE)
+            self._share += 0.05 * ((elapsed_s > budget_s) - _LATE_SHARE)
             self._share = min(max(self._share, 0.05), 0.5)

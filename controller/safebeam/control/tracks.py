@@ -116,7 +116,7 @@ def _contest(
     """Score every predictor on user i's new estimate, and put the best one in use."""
     count, guess, least = tracks.scored[i], np.empty_like(row), math.inf
     rounds = min(count, _SETTLED + max(count - _SETTLED, 0) // _STRIDE, _CONTEST_MEMORY)
-    before = expected[tracks.best[i, 1]]
+    before = tracks.records[i, tracks.best[i, 0], tracks.best[i, 1]]
     for copy in range(2):
         ring = tracks.history[i, copy]
         for m in range(len(weights)):
@@ -130,8 +130,8 @@ def _contest(
     for j in range(len(live)):
         if count <= _SETTLED or j >= _OVERLAP:
             live[j] = record[j]
-        else:  # a new winner must earn a smaller error, for it may have been lucky
-            live[j] *= before / expected[tracks.best[i, 1]]
+        elif record[j] != before[j]:  # a new winner may have been lucky, so bad news carries over
+            live[j] = record[j] * max(1.0, live[j] / before[j] if before[j] > 0 else 1.0)
 
 
 @kernel

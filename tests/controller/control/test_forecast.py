@@ -7,6 +7,7 @@ from scipy.special import j0
 import safebeam as sb
 from benchmarks.link_common import play, radio, scrambled
 from safebeam.control.predictors import bessel_j0
+from safebeam_sim.sinr import sinr_db
 from tests.controller.control.cells import channel, spec
 
 DATA = Path(__file__).parents[4] / "shared" / "data"
@@ -77,6 +78,28 @@ def test_repeated_times_and_a_restarted_clock():
         assert controller.step(H, csi_time_ms=now, apply_time_ms=now + 0.5).served.all()
 
 
+def test_updates_in_bursts():
+    stated, truth, csi = radio(2000, antennas=4, channel={"doppler_hz": 10})
+    rng, controller = np.random.default_rng(0), sb.Controller(stated, ageing=sb.Ageing(10))
+    slots = np.cumsum(rng.choice([1, 1, 1, 1, 2, 4, 8, 12], 450))
+    served, missed = [], []
+    for slot in slots:
+        decision = controller.step(csi[slot], csi_time_ms=slot, apply_time_ms=slot + 1)
+        served.append(decision.served)
+        missed.append(sinr_db(truth[slot + 1], decision.W, stated.noise_power) < 7)
+    assert np.mean(served) > 0.8
+    assert np.mean(missed, where=served) <= 0.1
+
+
+def test_an_overstated_error_never_carries_the_signal():
+    H, controller = channel(1, 4), sb.Controller(spec(), "exact", learning=True)
+    for _ in range(25):
+        decision = controller.step(H)
+        assert not decision.served[0] or sinr_db(H, decision.W, np.array(0.1))[0] >= 7
+        controller.report_outage([0], [100], [100])
+    assert not decision.served[0]
+
+
 def test_a_correlated_error_is_learned():
     lopsided = np.array([0.1, 0.01, 0.01, 0.01])
     H, controller = channel(2, 4), sb.Controller(spec(error=None), "exact")
@@ -111,11 +134,11 @@ def test_a_margin_follows_its_user_and_falls_while_it_waits():
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the measured channels are not in ../shared/data")
 @pytest.mark.parametrize(
-    ("name", "sinr_db"), [("renew_2users_8ant.npz", 6), ("atheros_2users_3ant.npz", -6)]
+    ("name", "target_db"), [("renew_2users_8ant.npz", 6), ("atheros_2users_3ant.npz", -6)]
 )
-def test_measured_channels_with_no_covariance_given(name, sinr_db):
+def test_measured_channels_with_no_covariance_given(name, target_db):
     H = np.load(DATA / name)["H"].astype(complex)
-    unknown = sb.Spec(sinr_db, 0.1, np.mean(np.abs(H) ** 2) / 100)
+    unknown = sb.Spec(target_db, 0.1, np.mean(np.abs(H) ** 2) / 100)
     outcome = play(sb.Controller(unknown, engine="newton", learning=True), H, H, delay=1)
     assert outcome.promised.value <= 0.1
     assert outcome.served_share.value > 0.85
