@@ -22,8 +22,6 @@ from safebeam.linalg import cholesky, diagonalise, solve_lower
 # the sense of `Derivatives`.
 DUAL, INVERSE, BY_CORNER, BY_SHIFT, SLACK = range(5)
 
-_TO_BOUNDARY = 0.9
-
 
 @kernel
 def product(A: Complexes, B: Complexes) -> Complexes:
@@ -128,14 +126,14 @@ def respond(
 
 
 @kernel
-def advance(A: Complexes, dA: Complexes, longest: float) -> float:
-    """Move `A` along `dA`, by `longest` or most of the way to the cone's boundary; how far."""
+def advance(A: Complexes, dA: Complexes, longest: float, share: float) -> float:
+    """Move `A` along `dA`, by `longest` or a `share` of the way to the cone's boundary; how far."""
     root, half, scaled = _inverse_root(A), np.empty_like(A), np.empty_like(A)
     multiply(dA, PLAIN, root, PLAIN, half)
     multiply(root, ADJOINT, half, PLAIN, scaled)
     length = longest
     for value in diagonalise(scaled, np.empty((len(A), 0), np.complex128)):
         if value < 0:
-            length = min(length, -_TO_BOUNDARY / value)
+            length = min(length, -share / value)
     mix(A, 1.0, length, dA)
     return length

@@ -27,7 +27,7 @@ from safebeam.newton.step import newton_step
 
 _FIRST_GAP = 0.3  # tr(X Σ) over the user's signal
 _INSIDE = 1 - 1e-7  # X aims at this share of d², so that rounding leaves it a supergradient
-_NEAR = 1e-2  # the relative gap from which the beams' true margins are worth evaluating
+_NEAR = 5e-3  # the relative gap from which the beams' true margins are worth evaluating
 
 
 @inlined
@@ -158,6 +158,7 @@ def _move(
         ball.residual(stacks[i], residuals[i])
         mix(aims[i], 0.0, here.gaps[i] / (n + 2), stacks[i, INVERSE])
     step, length, progress = free, 1.0, 1.0
+    reach = 0.95 if plan.level > 0 else 0.9  # a proof of infeasibility needs X well inside
     for predicting in (True, False):
         for i in range(num_users):
             change = ball.respond(stacks[i], shares[i], radii2[i], aims[i], residuals[i].copy())
@@ -172,8 +173,8 @@ def _move(
                 mix(aims[i], 1.0, -length, product(product(change, dS[i]), stacks[i, INVERSE]))
                 mix(residuals[i], 1.0, length, squares[i])
             else:
-                progress = min(progress, ball.advance(stacks[i, DUAL], change, 1.0))
-                progress = min(progress, ball.advance(stacks[i, SLACK], dS[i], length))
+                progress = min(progress, ball.advance(stacks[i, DUAL], change, 1.0, reach))
+                progress = min(progress, ball.advance(stacks[i, SLACK], dS[i], length, reach))
     result = np.empty_like(beams)
     for k in range(num_users):
         for a in range(n):
