@@ -46,7 +46,8 @@ class Client:
     """One cell's connection to a controller, which may start later, or restart.
 
     Only `wait` blocks. There is no background thread: call `poll` or `wait` a few times a second
-    at least, from one thread, since they also send heartbeats and repeat what was lost.
+    at least, from one thread, since they also send heartbeats and repeat what was lost. `wait`
+    keeps its core busy for up to `spin_ms` before it sleeps, which shortens the round trip.
 
     Attributes:
         state: What is known of the controller.
@@ -59,11 +60,13 @@ class Client:
         hello: Hello,
         keys: ClientKeys | None = None,
         *,
+        spin_ms: float = 2.0,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.state = State.ABSENT
         self.refused: Counter[str] = Counter()
         self._endpoint, self._keys, self._clock = endpoint, keys, clock
+        self._spin_s = spin_ms / 1e3
         self._session = 1 + secrets.randbelow(2**63 - 1)
         self._revision = 0
         self._slot = self._answered = -1
@@ -121,7 +124,8 @@ class Client:
         """Like `poll`, but sleeps until there is a reply, for at most `timeout_s`."""
         deadline = time.monotonic() + timeout_s
         while not (replies := self.poll()) and (left := deadline - time.monotonic()) > 0:
-            self._socket.wait(min(left, limits.HEARTBEAT_S / 4))
+            spin_s = self._spin_s if self.state is State.READY else 0.0
+            self._socket.wait(min(left, limits.HEARTBEAT_S / 4), spin_s)
         return replies
 
     def close(self) -> None:

@@ -2,7 +2,9 @@
 
 import ipaddress
 import logging
+import os
 import select
+import time
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ _log = logging.getLogger("safebeam.access")
 _NOW, _NOW_WITH_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _send = zmq.backend.Socket.send
+_give_way = getattr(os, "sched_yield", lambda: None)
 
 _RECEIVE_QUEUE, _SEND_QUEUE = 16, 256  # frames, for each connection
 _RECONNECT_MS = 50
@@ -63,12 +66,18 @@ class _Socket:
     def readable(self) -> bool:
         return bool(self._get(_EVENTS) & _POLLIN)
 
-    def wait(self, timeout_s: float) -> None:
+    def wait(self, timeout_s: float, spin_s: float = 0.0) -> None:
         """Sleep until something may have changed. `readable` must have just said no.
 
-        Unlike ZeroMQ's own poll, this neither touches the socket nor rounds to milliseconds.
+        Unlike ZeroMQ's own poll, this neither touches the socket nor rounds to milliseconds. For
+        the first `spin_s` it polls instead, since a core that has slept is slow for a while after.
         """
-        select.select(self._signal, (), (), timeout_s)
+        began = time.perf_counter()
+        while time.perf_counter() - began < min(spin_s, timeout_s):
+            if select.select(self._signal, (), (), 0)[0]:
+                return
+            _give_way()
+        select.select(self._signal, (), (), max(0.0, began + timeout_s - time.perf_counter()))
 
 
 class Dealer(_Socket):

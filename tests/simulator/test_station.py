@@ -104,7 +104,7 @@ def test_real_time_keeps_old_beams_when_new_ones_are_late_or_lost():
     assert np.flatnonzero(run.missed).tolist() == [3, 4, 7]
     assert np.flatnonzero(~run.served[:, 0]).tolist() == [0, 4, 5, 8]
     assert run.summary()["latency_ms"]["max"] == pytest.approx(1.4)
-    assert peer.updates[2][3:7] == (0.6, 2, 3, 3)
+    assert peer.updates[2][3:7] == (0.5, 2, 3, 3)
     assert peer.now == pytest.approx(0.010, abs=1e-6)
 
 

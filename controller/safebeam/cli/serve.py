@@ -52,6 +52,7 @@ def serve(
         str | None, Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics.")
     ] = None,
     cpus: Annotated[str | None, Option(help="Run only on these CPUs, such as 0,2-3.")] = None,
+    spin_ms: Annotated[float, Option(min=0, help="Poll this long before sleeping.")] = 2,
     log_level: Annotated[LogLevel, Option(help="The least that is logged.")] = LogLevel.INFO,
     log_format: Annotated[
         LogFormat, Option(help="auto is text on a terminal, and JSON lines elsewhere.")
@@ -82,7 +83,7 @@ def serve(
         stack.enter_context(logging_to_stderr(log_level, as_json))
         router = Router(bind, keys, insecure)
         stack.callback(router.close)
-        server = Server(router, max_cells, expiry_s)
+        server = Server(router, max_cells, expiry_s, spin_ms / 1e3)
         if metrics_address is not None:
             _serve_metrics(*metrics_address, server.switchboard)
         if record is not None:

@@ -27,9 +27,11 @@ _SWITCH_S = 2e-4
 class Server:
     """`run` changes settings of the whole process: garbage collection and thread switching."""
 
-    def __init__(self, router: Router, max_cells: int, expiry_s: float) -> None:
+    def __init__(
+        self, router: Router, max_cells: int, expiry_s: float, spin_s: float = 0.0
+    ) -> None:
         self.switchboard = Switchboard(router.send, max_cells, expiry_s)
-        self._router = router
+        self._router, self._spin_s = router, spin_s
         self._max_threads = max_cells + 1
         self._lock = threading.Lock()  # guards the socket, the switchboard and all below
         self._needed = threading.Condition(self._lock)
@@ -138,10 +140,12 @@ class Server:
         return False
 
     def _watch(self, timeout_s: float) -> None:
+        # With more cells, spinning would take a core, and the interpreter, from their jobs.
+        alone = len(self.switchboard.sessions) == 1 and not self._running
         self._watched = True
         self._lock.release()
         try:
-            self._router.wait(timeout_s)
+            self._router.wait(timeout_s, self._spin_s * alone)
         finally:
             self._lock.acquire()
             self._watched = False

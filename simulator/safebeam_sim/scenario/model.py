@@ -21,7 +21,7 @@ VERSION = 1
 BASELINE = "nominal"
 
 # The share of a real-time slot that the controller may use; the rest is for the round trip.
-_BUDGET_SHARE = 0.6
+_BUDGET_SHARE = 0.5
 
 
 def _listed(value: Any) -> Any:
