@@ -95,7 +95,9 @@ def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Comp
         if not promise >= 0:
             limits = Limits(limits.max_power, limits.max_antenna_power, limits.enough, 0)
             continue
-        beams, progress = _move(H, frame.white, views, stacks, shares, radii2, here, free)
+        # Going close to the cones' boundaries pays only where the steps are already long.
+        reach = 0.95 if at.level > 0 and progress > 0.7 and iterations > 1 else 0.85
+        beams, progress = _move(H, frame.white, views, stacks, shares, radii2, here, free, reach)
         signs = at.signs
     converged = bound >= goal
     bound = math.inf if bound > limits.max_power else bound
@@ -143,6 +145,7 @@ def _move(
     radii2: Reals,
     here: Point,
     free: Complexes,
+    reach: float,
 ) -> tuple[Complexes, float]:
     """Update `stacks`; returns the new beams and the shortest share of a step that was taken.
 
@@ -158,7 +161,6 @@ def _move(
         ball.residual(stacks[i], residuals[i])
         mix(aims[i], 0.0, here.gaps[i] / (n + 2), stacks[i, INVERSE])
     step, length, progress = free, 1.0, 1.0
-    reach = 0.95 if plan.level > 0 else 0.9  # a proof of infeasibility needs X well inside
     for predicting in (True, False):
         for i in range(num_users):
             change = ball.respond(stacks[i], shares[i], radii2[i], aims[i], residuals[i].copy())
