@@ -2,14 +2,15 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.arrays import Complexes, finite_complexes
-from safebeam.problem import Problem, template
+from safebeam.arrays import finite_complexes
+from safebeam.problem import template
 from safebeam.solution import Solution
-from safebeam.solver import Solver, Start
+from safebeam.solver import Solver
 from safebeam.spec import Spec
 
 # Channels in a chain of warm starts. It is fixed so that results do not depend on the threads.
@@ -25,6 +26,8 @@ def solve_batch(
 ) -> list[Solution]:
     """`solve` for each channel in `H`, warm-started from its neighbour, on several threads.
 
+    The very first call compiles one more kernel, in about ten seconds.
+
     Args:
         H: (channels, users, antennas). Each channel has the whole of `spec`'s power limits.
         threads: By default one for each core. The results do not depend on it.
@@ -37,14 +40,7 @@ def solve_batch(
     blank = template(spec, *channels.shape[1:])
     solver = Solver(method, engine, blank.bounded)
 
-    def follow(chain: Complexes) -> list[Solution]:
-        solutions, start = [], None
-        for channel in chain:
-            solution = solver.solve(Problem(channel, *blank[1:]), start=start)
-            start = None if solution.iterate is None else Start(channel, solution.iterate)
-            solutions.append(solution)
-        return solutions
-
     chains = [channels[first : first + _CHAIN] for first in range(0, len(channels), _CHAIN)]
     with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
-        return [solution for chain in pool.map(follow, chains) for solution in chain]
+        solved = pool.map(partial(solver.solve_chain, blank), chains)
+        return [solution for chain in solved for solution in chain]

@@ -1,16 +1,19 @@
 """From a problem to a verified solution: choose engines, run them, and judge what they propose."""
 
 import math
+import threading
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from safebeam import kernel_cache
+from safebeam.arrays import Complexes
 from safebeam.methods import find_method
 from safebeam.newton import engine as newton
-from safebeam.newton.complete import design
+from safebeam.newton.complete import PATIENCE, design
 from safebeam.newton.engine import Start
 from safebeam.problem import Problem
 from safebeam.solution import OPTIMALITY_GAP, Candidate, Solution, Status
@@ -23,6 +26,8 @@ __all__ = ["ENGINES", "MAX_ITERATIONS", "Solver", "Start"]
 
 ENGINES = ("auto", "newton", "conic")
 MAX_ITERATIONS = 60
+_VERIFYING = threading.Lock()
+_SETTLED = (Status.OPTIMAL, Status.INFEASIBLE)
 
 
 @cache
@@ -96,7 +101,7 @@ class Solver:
         unhurried = conic_time_s == math.inf
         found = design(problem, self.method, start, max_iterations, unhurried)
         solution = self._judge(problem, found, "newton")
-        settled = solution.status in (Status.OPTIMAL, Status.INFEASIBLE)
+        settled = solution.status in _SETTLED
         if settled or self.engine == "newton" or conic_time_s <= 0 or found.relaxation is not None:
             return solution
         if not (_conic().fits if unhurried else _conic().ready)(problem, self.method):
@@ -109,6 +114,29 @@ class Solver:
             self._judge(problem, found, "newton"),
         )
         return min(both, key=lambda solution: solution.power)
+
+    def solve_chain(self, problem: Problem, channels: Complexes) -> list[Solution]:
+        """`solve` for `problem` with each of `channels`, started from the one before."""
+        problems = [Problem(H, *problem[1:]) for H in channels]
+        plain = self.engine != "conic" and self.method.constraints and not self._primal_dual
+        if not plain or self.method.fixed_directions or problem.max_antenna_power[0] < math.inf:
+            return self._follow(problems, [None] * len(problems))
+        kernel_cache.fill(False)
+        found = newton.solve_chain(problem, self.method, channels, PATIENCE)
+        # Verifying frees the GIL briefly and often, so two threads at it would only queue for that.
+        with _VERIFYING:
+            judged = [self._judge(*pair, "newton") for pair in zip(problems, found, strict=True)]
+        return self._follow(problems, judged)
+
+    def _follow(self, problems: list[Problem], known: Sequence[Solution | None]) -> list[Solution]:
+        """Solve in turn the `problems` that are not settled yet."""
+        chain, start = [], None
+        for problem, solution in zip(problems, known, strict=True):
+            if solution is None or solution.status not in _SETTLED:
+                solution = self.solve(problem, start=start)
+            start = None if solution.iterate is None else Start(problem.H, solution.iterate)
+            chain.append(solution)
+        return chain
 
     def _judge(self, problem: Problem, found: Candidate, engine: str) -> Solution:
         checked = None if found.W is None else verify(problem, self.method, found.W)

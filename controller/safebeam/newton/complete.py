@@ -15,7 +15,7 @@ from safebeam.problem import Problem
 from safebeam.solution import Candidate
 
 _DRAWS = 30
-_PATIENCE = 30  # iterations; a search that has not certified by then seldom will
+PATIENCE = 30  # iterations; a search that has not certified by then seldom will
 
 
 def design(
@@ -34,10 +34,10 @@ def design(
         not unhurried
         or method.fixed_directions
         or unknowns > MAX_UNKNOWNS
-        or max_iterations < _PATIENCE
+        or max_iterations < PATIENCE
     ):
         return engine.solve(problem, method, start, max_iterations, enough)
-    found = engine.solve(problem, method, start, _PATIENCE, enough)
+    found = engine.solve(problem, method, start, PATIENCE, enough)
     if found.proven or found.lower_bound >= enough:
         return found
     return _through_relaxation(problem, method, found)
@@ -95,7 +95,7 @@ def _through_relaxation(problem: Problem, method: Method, found: Candidate) -> C
     roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
     found = better(found, roots[:, :, -1].T, 0)
     if not found.proven:
-        found = better(found, roots[:, :, -1].T, _PATIENCE)
+        found = better(found, roots[:, :, -1].T, PATIENCE)
     if not found.proven:
         rng = np.random.default_rng(0)
         for _ in range(_DRAWS):
@@ -103,5 +103,5 @@ def _through_relaxation(problem: Problem, method: Method, found: Candidate) -> C
                 found, (roots @ (rng.normal(size=(*values.shape, 2)) @ [[1], [1j]]))[:, :, 0].T, 0
             )
         if found.W is not None:
-            found = better(found, found.W, _PATIENCE)
+            found = better(found, found.W, PATIENCE)
     return found._replace(converged=found.converged or found.proven)

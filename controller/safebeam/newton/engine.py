@@ -63,11 +63,28 @@ def solve(
         if old_H.shape != problem.H.shape or old_W.shape != old_H.shape[::-1]:
             raise ValueError("start must be for the same users and antennas as H")
     margins = Margins(*_layout(method, problem.H.shape, reduce), method.constants_for(problem))
-    found, W, bound, iterate, blame, iterations, converged = (
-        _follow_path if primal_dual else _search
-    )(problem, margins, reduce, old_H, old_W, float(enough), max_iterations - spent)
+    run = _follow_path if primal_dual else _search
+    found = run(problem, margins, reduce, old_H, old_W, float(enough), max_iterations - spent)
+    return _candidate(found, spent)
+
+
+def solve_chain(
+    problem: Problem, method: Method, channels: Complexes, max_iterations: int
+) -> list[Candidate]:
+    """`solve` for each of `channels`, started from the one before, without taking the GIL between.
+
+    It is for methods that `search` certifies, and problems without limits on antennas.
+    """
+    reduce = _reducible(problem, method)
+    margins = Margins(*_layout(method, problem.H.shape, reduce), method.constants_for(problem))
+    chain = _search_chain(problem, channels, margins, reduce, max_iterations)
+    return [_candidate(found, 0) for found in chain]
+
+
+def _candidate(found: _Found, spent: int) -> Candidate:
+    exists, W, bound, iterate, blame, iterations, converged = found
     return Candidate(
-        W if found else None, bound, None, spent + iterations, converged, iterate, blame
+        W if exists else None, bound, None, spent + iterations, converged, iterate, blame
     )
 
 
@@ -130,6 +147,23 @@ def _search(
     frame = make_frame(problem, reduce)
     limits = _limits(problem, frame, enough, max_iterations)
     return _found(frame, search(frame, margins, limits, start_directions(frame, old_H, old_W)))
+
+
+@kernel
+def _search_chain(
+    problem: Problem, channels: Complexes, margins: Margins, reduce: bool, max_iterations: int
+) -> list[_Found]:
+    old_H = old_W = np.empty((0, 0), np.complex128)
+    chain = []
+    for index in range(len(channels)):
+        H = channels[index]
+        chain.append(
+            _search(
+                Problem(H, *problem[1:]), margins, reduce, old_H, old_W, math.inf, max_iterations
+            )
+        )
+        old_H, old_W = H, chain[-1][3]
+    return chain
 
 
 @kernel

@@ -81,7 +81,7 @@ def expand(
         )
         bonus[i] = rounded - margin[i]
         lift(view, frame.white, written[0], gradient[i])
-        for slot in range(lifted):
+        for slot in range(0 if margins.fixed_directions else lifted):  # only steps need these
             lift(view, frame.white, written[1 + slot], terms[i, slot])
         for a in range(n if margins.entrywise else 0):
             for b in range(n):

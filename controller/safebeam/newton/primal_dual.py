@@ -91,7 +91,7 @@ def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Comp
             beams, 0.0, _expansion(frame, views, stacks, gradient), gaps, signal, scale, at
         )
         layout = Margins(0, 1, 2, False, 0.0, True, True, False, margins.constants)
-        free, _, promise = newton_step(H, frame, layout, here, prices)
+        free, _, promise = newton_step(H, frame, layout, here, prices, False)
         if not promise >= 0:
             limits = Limits(limits.max_power, limits.max_antenna_power, limits.enough, 0)
             continue

@@ -23,6 +23,7 @@ GAP = 0.9 * OPTIMALITY_GAP
 # The first width over which kinks are rounded, as a share of each user's signal. A search that
 # meets a kink turns cautious: it widens the rounding, narrows it slowly, and never accepts a loss.
 _BOLD, _CAUTIOUS, _UNROUNDED = 1e-3, 0.1, 1e-9
+_CLOSE = 3e-3  # after a step with less relative gain, its factorisation serves once more
 
 
 class Outcome(NamedTuple):
@@ -43,7 +44,7 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
     rounding = _UNROUNDED if fixed else _CAUTIOUS if cautious else _BOLD
     point = evaluate(frame, margins, first_balance(frame, directions, prices), prices, rounding)
     best, best_level, best_power, bound = directions, 0.0, math.inf, 0.0
-    iterations = idle = 0
+    iterations, idle, close = 0, 0, False
     while True:
         last = fixed or idle > 1 or iterations >= limits.max_iterations
         for _ in range(20 if fixed else 4):
@@ -64,7 +65,7 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
             break
 
         iterations += 1
-        step, rise, promise = newton_step(H, frame, margins, point, prices)
+        step, rise, promise = newton_step(H, frame, margins, point, prices, close)
         if not promise >= 0:
             break
         finest = _finest_rounding(level, point.scale)
@@ -81,6 +82,7 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
         finer = _next_rounding(rounding, finest, distance, step, cautious)
         trial, length = line_search(frame, margins, point, step, prices, rounding, finer, cautious)
         point, rounding = trial, rounding + length * (finer - rounding)
+        close = not (close or cautious or capped) and length == 1 and distance < _CLOSE
         if length == 0 or (length < BACKTRACK and not cautious):
             cautious, rounding = True, min(max(10 * rounding, distance), _CAUTIOUS)
             point = evaluate(frame, margins, point.plan, prices, rounding)

@@ -24,14 +24,18 @@ _STIFFNESS = 1e6
 
 @inlined
 def newton_step(
-    H: Reals, frame: Frame, margins: Margins, point: Point, prices: Reals
+    H: Reals, frame: Frame, margins: Margins, point: Point, prices: Reals, reuse: bool
 ) -> tuple[Complexes, Complexes, float]:
     """The step, g, and the rise in level that it promises; NaN for that if there is no step.
 
-    Leaves the factorisation in `H`.
+    Leaves the factorisation in `H`, which a step from very close by can `reuse`.
     """
     plan, beams, here = point.plan, point.beams, point.expansion
     rise, step, penalty = _linearise(frame, point, prices)
+    if reuse:  # the penalty's rows are the old ones, so it cannot repair an imbalance
+        step = rise.copy()
+        substitute(H, step.ravel().view(np.float64))
+        return step, rise, inner(rise.ravel(), step.ravel()).real
     images = term_images(here, beams)
     damping = 0.0
     while damping < 1e3:
