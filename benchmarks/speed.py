@@ -159,8 +159,8 @@ def batch(tracks: int) -> None:
         "One thread ms",
         "Two threads ms",
     )
-    for antennas, users in ((8, 4), (8, 8), (64, 16)):
-        length = 4 * tracks if users > 8 else 32 * tracks
+    for antennas, users in ((8, 4), (8, 6), (8, 8), (64, 16)):
+        length = 32 * (tracks // 8 + 1 if users > 8 else tracks)
         solve = partial(sb.solve_batch, track(4, length, users, antennas, 0.999), standard_spec())
         runs = [[milliseconds(partial(solve, threads=count)) for count in (1, 2)] for _ in range(3)]
         one, two = np.median(runs, axis=0)
