@@ -51,7 +51,6 @@ class Solver:
             raise ValueError(f"engine {engine!r} does not have method {method!r}; use {only!r}")
         self.engine = only or engine
         self._primal_dual = self.engine != "conic" and derivatives is not None and derivatives.ball
-        self._prepared = False
         if self.method.name.endswith("-published"):
             warnings.warn(
                 f"{self.method.name} is the form that the paper prints, and is not always safe",
@@ -72,11 +71,6 @@ class Solver:
                 design(tiny._replace(outage=np.full(1, limit)), self.method, None, 9, False)
         verify(problem, self.method, np.eye(num_antennas, num_users, dtype=np.complex128))
         outage(problem, np.zeros((num_antennas, num_users), np.complex128))
-        self._prepared = True
-
-    def ready(self, problem: Problem) -> bool:
-        """Whether `solve` would compile nothing, under a deadline."""
-        return self._prepared and (self.engine != "conic" or _conic().ready(problem, self.method))
 
     def solve(
         self,
