@@ -1,6 +1,5 @@
 """Mutated frames against the decoder: each must be refused, or be read and round-trip."""
 
-import argparse
 import json
 import random
 import resource
@@ -11,6 +10,7 @@ from typing import Any
 
 import msgpack
 
+from benchmarks.tables import parser
 from safebeam_protocol import ProtocolError, decode, encode
 
 _VECTORS = Path(__file__).parents[1] / "protocol" / "vectors.json"
@@ -99,10 +99,9 @@ def _mutate_bytes(frame: bytes, other: bytes, rng: random.Random) -> bytes:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--seed", type=int, default=0)
+    options = arguments.parse_args()
     outcomes = run(20_000 if options.quick else 1_000_000, options.seed)
     print("| Measure | Goal | Measured |\n|---|---|---|")
     print(f"| Inputs survived | 1,000,000 | {outcomes.total():,} |")

@@ -3,11 +3,10 @@
 Three users and antennas, 11 dB, outage 0.1 and noise 0.1. Nothing here depends on timing.
 """
 
-import argparse
-
 import numpy as np
 
 import safebeam as sb
+from benchmarks.tables import parser
 
 SETTINGS = (
     (sb.GaussianError(0.002), ("bernstein", "sphere", "decomposition", "soc", "socp", "exact")),
@@ -26,9 +25,7 @@ def row(name: str, solutions: list[sb.Solution], reference: list[sb.Solution]) -
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    num_draws = 5 if parser.parse_args().quick else 100
+    num_draws = 5 if parser(__doc__).parse_args().quick else 100
     channels = np.random.default_rng(0).standard_normal((num_draws, 3, 3, 2)) @ [1, 1j] / 2**0.5
     for error, methods in SETTINGS:
         spec = sb.Spec(11, 0.1, 0.1, error)
