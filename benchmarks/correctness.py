@@ -8,8 +8,8 @@ from scipy import stats
 import safebeam as sb
 from benchmarks.problems import sampled_misses, varied
 from benchmarks.tables import parser, row, table
+from safebeam.design.solver import Solver
 from safebeam.problem import pose
-from safebeam.solver import Solver
 
 METHODS = ("sphere", "bernstein", "decomposition", "bounded")
 PROVEN = (sb.Status.OPTIMAL, sb.Status.INFEASIBLE)

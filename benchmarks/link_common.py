@@ -8,7 +8,7 @@ from scipy import stats
 
 import safebeam as sb
 from benchmarks.tables import table
-from safebeam.arrays import Complexes, Flags, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam_sim.radio import Link
 from safebeam_sim.scenario import make_scenario
 from safebeam_sim.sinr import below, sinr_db

@@ -10,7 +10,7 @@ from scipy import stats
 import safebeam as sb
 from benchmarks.link_common import Share, header, radio, ratio
 from benchmarks.tables import parser, row
-from safebeam.arrays import Complexes
+from safebeam.numerics.arrays import Complexes
 from safebeam_sim.radio.gaussian import circular
 from safebeam_sim.sinr import below, sinr_db
 

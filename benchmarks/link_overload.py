@@ -8,7 +8,7 @@ import numpy as np
 import safebeam as sb
 from benchmarks.link_common import header, radio, ratio
 from benchmarks.tables import parser, row
-from safebeam.arrays import Complexes
+from safebeam.numerics.arrays import Complexes
 
 CASES: tuple[tuple[str, float, dict[str, float]], ...] = (
     ("bernstein", 0.002, {"sinr_db": 7}),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 import safebeam as sb
-from safebeam.arrays import Complexes
+from safebeam.numerics.arrays import Complexes
 from safebeam_sim.radio.gaussian import circular
 
 

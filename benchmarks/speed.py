@@ -16,9 +16,9 @@ import numpy as np
 import safebeam as sb
 from benchmarks.problems import standard_spec, track
 from benchmarks.tables import parser, row, table
-from safebeam import blas
-from safebeam.arrays import Complexes, Flags, Reals
 from safebeam.methods import find_method
+from safebeam.numerics import blas
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.problem import pose
 
 SLOTS = 10
@@ -174,7 +174,7 @@ def batch(tracks: int) -> None:
 
 
 def other_baselines(tracks: int, samples: int) -> None:
-    from safebeam.conic import ConicEngine  # after the memory is measured
+    from safebeam.design.conic import ConicEngine  # after the memory is measured
 
     table("Other baselines for Method II, unverified.", "Size", "Baseline", "ms", "Times Newton")
     method = find_method("bernstein", bounded=False)

@@ -4,8 +4,9 @@ The signal model is ``y = H @ W @ s + n``, with ``H`` (users, antennas) and ``W`
 """
 
 from safebeam.api import outage_probability, solve
-from safebeam.batch import solve_batch
-from safebeam.control import Ageing, Controller, Decision
+from safebeam.control import Controller, Decision
+from safebeam.design.batch import solve_batch
+from safebeam.forecast.ageing import Ageing
 from safebeam.solution import Solution, Status
 from safebeam.spec import BoundedError, GaussianError, Spec
 

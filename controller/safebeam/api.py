@@ -2,13 +2,13 @@
 
 from numpy.typing import ArrayLike
 
-from safebeam.arrays import Reals, matrix
-from safebeam.bisection import bisect
+from safebeam.design.bisection import bisect
+from safebeam.design.solver import Solver
+from safebeam.design.verify import outage
+from safebeam.numerics.arrays import Reals, matrix
 from safebeam.problem import pose
 from safebeam.solution import Solution
-from safebeam.solver import Solver
 from safebeam.spec import Spec
-from safebeam.verify import outage
 
 
 def solve(

@@ -7,17 +7,18 @@ import time
 
 import numpy as np
 
-from safebeam.compiled import callback
-from safebeam.control import forecast, overload
+from safebeam.control import overload
 from safebeam.control.fallback import Fallback
-from safebeam.derivatives import EXPAND
+from safebeam.design.newton import engine
+from safebeam.design.verify import verify
+from safebeam.forecast import forecaster
 from safebeam.methods import METHODS
+from safebeam.methods.derivatives import EXPAND
 from safebeam.methods.nominal import NOMINAL
 from safebeam.methods.sphere import SPHERE
-from safebeam.newton import engine
+from safebeam.numerics.compiled import callback
 from safebeam.problem import Problem, pose
 from safebeam.spec import BoundedError, GaussianError, Spec
-from safebeam.verify import verify
 
 
 def _problem(bounded: bool = False) -> Problem:
@@ -38,7 +39,7 @@ def _rest() -> None:
         verify(_problem(method.bounded), method, problem.H)
         if method.derivatives is not None:
             callback(method.derivatives.expand, EXPAND)
-    forecast.warm_up(problem)
+    forecaster.warm_up(problem)
     Fallback(time.perf_counter).prepare([problem])
     overload.warm_up(problem)
     engine.fixed_directions(problem)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.arrays import Complexes, Indices, Reals, matrix, one_each
+from safebeam.numerics.arrays import Complexes, Indices, Reals, matrix, one_each
 from safebeam.spec import BoundedError, Spec
 
 

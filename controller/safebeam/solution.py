@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Indices, Reals
+from safebeam.numerics.arrays import Complexes, Indices, Reals
 
 # Beams within this share of a proven lower bound are optimal.
 OPTIMALITY_GAP = 1e-4

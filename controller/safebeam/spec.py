@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.arrays import Complexes, Flags, Reals, finite_complexes, finite_reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals, finite_complexes, finite_reals
 
 # Asymmetry and negative eigenvalues up to this share of a covariance's scale count as rounding.
 # It is wide enough for a covariance that was computed in single precision.

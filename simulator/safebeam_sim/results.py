@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from safebeam.arrays import Complexes, Flags, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.runlog import SUFFIX, Record, read_header, read_records
 from safebeam_sim.scenario import Scenario, make_scenario
 from safebeam_sim.scenario.model import BASELINE

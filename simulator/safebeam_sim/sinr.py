@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Flags, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 
 # Beams for a perfectly known channel meet their target only to within rounding.
 _ROUNDING_DB = 1e-8

@@ -7,9 +7,9 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.compiled import kernel
-from safebeam.linalg import abs2, cholesky, inner, solve_lower, solve_upper
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.compiled import kernel
+from safebeam.numerics.linalg import abs2, cholesky, inner, solve_lower, solve_upper
 from safebeam.problem import Problem
 
 _THRIFT = 1e-3  # the cost of power in the QP, which keeps hopeless targets from drawing ever more

@@ -10,18 +10,18 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.arrays import Complexes, Flags, Indices, Reals, matrix
-from safebeam.control import forecast
-from safebeam.control.ageing import Ageing, Window, checked_window, finite_number
+from safebeam.control.deadline.ladder import Answer, Ladder
+from safebeam.control.deadline.latency import Deadlines, Slack
+from safebeam.control.deadline.rungs import Clock
 from safebeam.control.decision import Decision, StageTimes
 from safebeam.control.fallback import Beams, Fallback
-from safebeam.control.ladder import Answer, Ladder
-from safebeam.control.latency import Deadlines, Slack
-from safebeam.control.margins import Margins, checked_counts
 from safebeam.control.overload import POLICIES, Fairness, scatter
-from safebeam.control.rungs import Clock
 from safebeam.control.terms import Terms, samples, spell_out
 from safebeam.control.users import Ids, checked_ids, old_rows
+from safebeam.forecast import forecaster
+from safebeam.forecast.ageing import Ageing, Window, checked_window, finite_number
+from safebeam.forecast.margins import Margins, checked_counts
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, matrix
 from safebeam.problem import Problem
 from safebeam.spec import BoundedError, Spec
 
@@ -61,7 +61,7 @@ class Controller:
         self._ageing, self._clock = ageing or Ageing(), clock
         self._fallback, self._fairness, self._slack = Fallback(clock), Fairness(), Slack()
         self._margins = Margins() if learning else None
-        self._forecaster: forecast.Forecaster | None = None
+        self._forecaster: forecaster.Forecaster | None = None
         self._prepared: dict[int, int] = {}  # users, by antennas
         self._terms: Terms | None = None
         self._ids: Ids = ()
@@ -81,7 +81,7 @@ class Controller:
         problems = samples(spell_out(self._spec, *size).blank)
         self._ladder.prepare(problems)
         self._fallback.prepare(problems)
-        forecast.warm_up(problems[0])
+        forecaster.warm_up(problems[0])
         self._prepared[size[1]] = size[0]
 
     def update_spec(self, spec: Spec) -> None:
@@ -191,7 +191,7 @@ class Controller:
         stated = self._spec.error is not None
         if window is not None or not stated:
             if self._forecaster is None:
-                self._forecaster = forecast.Forecaster(self._ageing, *H.shape)
+                self._forecaster = forecaster.Forecaster(self._ageing, *H.shape)
             problem, known = self._forecaster.advance(problem, window, stated)
         return problem if self._margins is None else self._margins.apply(problem), known
 

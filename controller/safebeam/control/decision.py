@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from safebeam.arrays import Complexes, Flags, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.solution import Solution
 
 

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Flags, Indices, Reals
 from safebeam.control.best_effort import PowerLoading, plain_beams
-from safebeam.control.latency import Latency, shape_of
-from safebeam.control.rungs import Clock
-from safebeam.control.users import carry
+from safebeam.control.deadline.latency import Latency, shape_of
+from safebeam.control.deadline.rungs import Clock
+from safebeam.design.verify import outage, within_caps
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, carry
 from safebeam.problem import Problem
-from safebeam.verify import outage, within_caps
 
 _EVEN_ODDS = 0.35  # a target this loose can be met with the mean SINR below its own
 _SETUP_S = 5e-3  # a QP of a new size is set up only with this much time in hand

@@ -5,11 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Flags, Indices, Reals
-from safebeam.compiled import kernel
-from safebeam.control.forecast import mean_variance
 from safebeam.control.shortlist import pick, shortlist
-from safebeam.control.users import carry
+from safebeam.forecast.forecaster import mean_variance
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, carry
+from safebeam.numerics.compiled import kernel
 from safebeam.problem import Problem
 
 _EASIER = 0.85  # after a failure, the next subset's load is at most this share of that one's

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Flags, Reals
-from safebeam.compiled import kernel
-from safebeam.linalg import abs2, inner
+from safebeam.numerics.arrays import Complexes, Flags, Reals
+from safebeam.numerics.compiled import kernel
+from safebeam.numerics.linalg import abs2, inner
 from safebeam.problem import Problem
 
 _WIDTH = 10  # subsets kept of each size

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.arrays import Reals, one_each
+from safebeam.numerics.arrays import Reals, one_each
 from safebeam.problem import Problem, template
 from safebeam.spec import GaussianError, Spec
 

@@ -2,14 +2,11 @@
 
 import operator
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from safebeam.arrays import Indices
+from safebeam.numerics.arrays import Indices
 
-Scalar = TypeVar("Scalar", bound=np.generic)
 Ids = tuple[int, ...]
 
 
@@ -27,11 +24,3 @@ def old_rows(old: Ids, new: Ids) -> Indices:
     """Where each of `new` stood in `old`, or -1 for a user that has just joined."""
     rows = {user: row for row, user in enumerate(old)}
     return np.array([rows.get(user, -1) for user in new], np.intp)
-
-
-def carry(state: NDArray[Scalar], rows: Indices) -> NDArray[Scalar]:
-    """Rearrange per-user `state` by `old_rows`, with zeros for newcomers."""
-    moved = np.zeros((len(rows), *state.shape[1:]), state.dtype)
-    stayed = rows >= 0
-    moved[stayed] = state[rows[stayed]]
-    return moved

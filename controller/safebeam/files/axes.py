@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from safebeam.arrays import Complexes
 from safebeam.files.stored import Stored, check_size
+from safebeam.numerics.arrays import Complexes
 
 _ORDER = ("slots", "users", "antennas", "parts")
 _HOW = (

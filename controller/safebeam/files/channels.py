@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from safebeam.arrays import Complexes
 from safebeam.files import binary
 from safebeam.files.axes import arrange
 from safebeam.files.stored import Stored
 from safebeam.files.table import in_csv
+from safebeam.numerics.arrays import Complexes
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")

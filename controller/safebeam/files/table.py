@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Indices
 from safebeam.files.cells import Row, number, split
 from safebeam.files.stored import Stored, in_memory
 from safebeam.files.text import decode
+from safebeam.numerics.arrays import Complexes, Indices
 
 MAX_BYTES = 2**24
 

@@ -12,9 +12,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from safebeam.arrays import Reals
-from safebeam.assessment import Assessment
-from safebeam.derivatives import Derivatives
+from safebeam.methods.assessment import Assessment
+from safebeam.methods.derivatives import Derivatives
+from safebeam.numerics.arrays import Reals
 from safebeam.problem import Problem
 
 # Numbers for the Newton engine, and CVXPY parameters for the conic one.

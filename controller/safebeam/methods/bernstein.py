@@ -2,11 +2,9 @@
 
 import math
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.assessment import Assessment
-from safebeam.blas import PLAIN, multiply
-from safebeam.compiled import kernel
-from safebeam.derivatives import (
+from safebeam.methods.assessment import Assessment
+from safebeam.methods.base import Constants, Method, Terms
+from safebeam.methods.derivatives import (
     Derivatives,
     log_barrier,
     secular_root,
@@ -15,8 +13,10 @@ from safebeam.derivatives import (
     write_mean,
     write_resolvent,
 )
-from safebeam.methods.base import Constants, Method, Terms
-from safebeam.quadratic_form import moments
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.blas import PLAIN, multiply
+from safebeam.numerics.compiled import kernel
+from safebeam.numerics.quadratic_form import moments
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:

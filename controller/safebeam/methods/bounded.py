@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.assessment import Assessment
-from safebeam.derivatives import Derivatives, subtract_norm, write_mean
+from safebeam.methods.assessment import Assessment
 from safebeam.methods.base import Constants, Method, Terms
+from safebeam.methods.derivatives import Derivatives, subtract_norm, write_mean
+from safebeam.numerics.arrays import Complexes, Reals
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:

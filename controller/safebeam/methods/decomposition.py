@@ -6,11 +6,11 @@ The paper prints ``‖r‖/√2``, which is not always safe; docs/methods.md has
 import math
 from dataclasses import replace
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.assessment import Assessment
-from safebeam.compiled import kernel
-from safebeam.derivatives import Derivatives, subtract_norm, write_mean
+from safebeam.methods.assessment import Assessment
 from safebeam.methods.base import Constants, Method, Terms
+from safebeam.methods.derivatives import Derivatives, subtract_norm, write_mean
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.compiled import kernel
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:

@@ -5,14 +5,20 @@ It is not concave, so beams are locally optimal at best, and there is no conic f
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.assessment import Assessment
-from safebeam.blas import ADJOINT, PLAIN, TRANSPOSE, multiply
-from safebeam.compiled import kernel
-from safebeam.derivatives import Derivatives, relax_along, spectrum, write_mean, write_resolvent
-from safebeam.linalg import abs2
+from safebeam.methods.assessment import Assessment
 from safebeam.methods.base import Method
-from safebeam.quadratic_form import quantile, tilted
+from safebeam.methods.derivatives import (
+    Derivatives,
+    relax_along,
+    spectrum,
+    write_mean,
+    write_resolvent,
+)
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.blas import ADJOINT, PLAIN, TRANSPOSE, multiply
+from safebeam.numerics.compiled import kernel
+from safebeam.numerics.linalg import abs2
+from safebeam.numerics.quadratic_form import quantile, tilted
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:

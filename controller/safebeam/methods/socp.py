@@ -13,9 +13,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.assessment import Assessment
+from safebeam.methods.assessment import Assessment
 from safebeam.methods.base import Method
+from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.problem import Problem
 
 # From here on, no weighted mean of unit exponentials has a heavier tail than one of them.

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Reals
-from safebeam.assessment import Assessment
-from safebeam.compiled import kernel
-from safebeam.derivatives import (
+from safebeam.methods.assessment import Assessment
+from safebeam.methods.base import Constants, Method, Terms
+from safebeam.methods.derivatives import (
     Derivatives,
     log_barrier,
     relax_along,
@@ -14,7 +13,8 @@ from safebeam.derivatives import (
     write_mean,
     write_resolvent,
 )
-from safebeam.methods.base import Constants, Method, Terms
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.compiled import kernel
 
 
 def constants(outage: float, num_antennas: int, unit_variance: float) -> tuple[float, ...]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from safebeam.control import Ageing, Controller
+from safebeam.control import Controller
+from safebeam.forecast.ageing import Ageing
 from safebeam.spec import BoundedError, GaussianError, Spec
 from safebeam_protocol import Beamformers, CellSpec, Csi, Hello, OutageReport
 

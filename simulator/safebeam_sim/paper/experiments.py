@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam import BoundedError, GaussianError, Spec
-from safebeam.arrays import Complexes
+from safebeam.numerics.arrays import Complexes
 
 NOISE_POWER = 0.1
 

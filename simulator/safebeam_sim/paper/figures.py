@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from safebeam.arrays import Flags, Reals
+from safebeam.numerics.arrays import Flags, Reals
 from safebeam_sim.paper.experiments import Design, Experiment
 from safebeam_sim.paper.study import Study
 from safebeam_sim.paper.trials import Trials

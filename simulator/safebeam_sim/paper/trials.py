@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import safebeam as sb
-from safebeam.arrays import Complexes
+from safebeam.design.solver import Solver
+from safebeam.numerics.arrays import Complexes
 from safebeam.problem import pose
-from safebeam.solver import Solver
 from safebeam_sim.paper.experiments import NOISE_POWER, Design, Experiment, channel, rayleigh
 
 NUM_ERROR_SAMPLES = 10_000

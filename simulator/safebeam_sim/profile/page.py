@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from safebeam.arrays import Reals
+from safebeam.numerics.arrays import Reals
 from safebeam_sim.profile.samples import (
     PERCENTILES,
     Case,

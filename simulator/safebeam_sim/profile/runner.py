@@ -5,8 +5,8 @@ import math
 import re
 from collections.abc import Sequence
 
+from safebeam.design.solver import Solver
 from safebeam.methods import METHODS, find_method
-from safebeam.solver import Solver
 from safebeam_protocol import Client, Csi
 from safebeam_sim.profile.load import offer
 from safebeam_sim.profile.samples import Case, Profile, Samples, Settings

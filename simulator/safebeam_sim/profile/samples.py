@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from safebeam.arrays import Flags, Reals
+from safebeam.numerics.arrays import Flags, Reals
 from safebeam_sim.report.store import Header, open_arrays, save_arrays
 from safebeam_sim.results import STAGES
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes, Reals
 from safebeam_sim.radio.fading import GaussMarkov, Jakes
 from safebeam_sim.radio.gaussian import exponential_correlation, square_root, steering, transform
 from safebeam_sim.scenario.model import Channel, Scenario

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import erfcx
 
-from safebeam.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.spec import BoundedError, GaussianError
 from safebeam_sim.radio.channels import Statistics
 from safebeam_sim.radio.gaussian import circular, exponential_correlation, square_root, transform

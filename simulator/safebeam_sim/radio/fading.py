@@ -6,7 +6,7 @@
 import numpy as np
 from scipy.special import j0
 
-from safebeam.arrays import Complexes
+from safebeam.numerics.arrays import Complexes
 from safebeam_sim.radio.gaussian import circular
 
 

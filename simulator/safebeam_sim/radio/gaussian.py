@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes, Reals
 
 
 def circular(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Flags
 from safebeam.files import read_channels
+from safebeam.numerics.arrays import Complexes, Flags
 from safebeam.spec import Spec
 from safebeam_sim.radio.channels import Measured, Simulated, Source
 from safebeam_sim.radio.estimation import make_estimator

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safebeam.arrays import Flags
+from safebeam.numerics.arrays import Flags
 from safebeam_sim.scenario.model import Traffic
 
 

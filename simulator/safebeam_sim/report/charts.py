@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from safebeam.arrays import Reals
+from safebeam.numerics.arrays import Reals
 
 INK = "#1f2933"
 GREY = "#7b8794"

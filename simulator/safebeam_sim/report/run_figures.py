@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from safebeam.arrays import Complexes, Indices, Reals
+from safebeam.numerics.arrays import Complexes, Indices, Reals
 from safebeam_sim.radio.gaussian import steering
 from safebeam_sim.report.charts import draw_tail, limit_line, logarithmic, look, method_look
 from safebeam_sim.report.shares import delivered_outage, promised_outage

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.arrays import Flags
+from safebeam.numerics.arrays import Flags
 from safebeam_sim.report.page import Marked, percent
 from safebeam_sim.results import Run
 

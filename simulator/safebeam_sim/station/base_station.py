@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any, NamedTuple
 
-from safebeam.arrays import Complexes
+from safebeam.numerics.arrays import Complexes
 from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport
 from safebeam_sim.radio import Block
 from safebeam_sim.scenario import Scenario

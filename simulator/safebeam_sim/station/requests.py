@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from safebeam.arrays import Reals
+from safebeam.numerics.arrays import Reals
 from safebeam.spec import BoundedError, GaussianError, Spec
 from safebeam_protocol import CellSpec, Hello
 from safebeam_sim.scenario import Scenario

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safebeam.arrays import Complexes, Flags, Indices, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam_sim.radio import Block
 from safebeam_sim.scenario import Scenario
 from safebeam_sim.sinr import below, sinr_db

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from safebeam.solver import Solver
+from safebeam.design.solver import Solver
 from safebeam_sim.radio import fit_to_trace
 from safebeam_sim.report.store import Header
 from safebeam_sim.scenario import Scenario, make_scenario, with_overrides

@@ -6,8 +6,8 @@ import psutil
 import pytest
 
 import safebeam as sb
-from safebeam.control.worker import Worker
-from safebeam.solver import Solver
+from safebeam.control.deadline.worker import Worker
+from safebeam.design.solver import Solver
 from tests.controller.control.cells import antenna_powers, channel, sampled_outage, spec
 
 H = channel(3, 4)

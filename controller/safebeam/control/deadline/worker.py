@@ -1,0 +1,108 @@
+"""The conic engine in a child process, where neither compiling nor solving can hold up a reply.
+
+A thread would not do: CVXPY's Python holds the interpreter lock for milliseconds at a time.
+"""
+
+import math
+import select
+import signal
+import socket
+import subprocess
+import sys
+import time
+import warnings
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+from safebeam.design.solver import Solver
+from safebeam.problem import Problem
+from safebeam.solution import Solution
+
+_MAIN = "import sys; sys.path[:] = sys.argv[2:]; from {} import serve; serve(int(sys.argv[1]))"
+
+
+class Worker:
+    """Takes one problem at a time. It starts on first use, and again if it has died."""
+
+    def __init__(self) -> None:
+        self._connection: Connection | None = None
+        self._on_time: Callable[[float], None] | None = None
+        self._stop: Callable[[], object] = lambda: None
+
+    @property
+    def running(self) -> bool:
+        return self._connection is not None
+
+    @property
+    def busy(self) -> bool:
+        return self._on_time is not None
+
+    def send(self, method: str, problem: Problem, on_time: Callable[[float], None]) -> None:
+        """Start a solve. Once it is received, `on_time` is told how many seconds it took."""
+        try:
+            (self._connection or self._launch()).send((method, problem))
+            self._on_time = on_time
+        except OSError:
+            self.close()
+
+    def receive(self, seconds: float) -> Solution | None:
+        """The answer to the last `send`, if there is one and it comes within `seconds`."""
+        if self._connection is None or self._on_time is None:
+            return None
+        poller = select.poll()
+        poller.register(self._connection, select.POLLIN)
+        if not poller.poll(None if seconds > 1e6 else math.floor(1000 * seconds)):
+            return None
+        solution: Solution | None
+        try:
+            solution, took = self._connection.recv()
+        except (EOFError, OSError):
+            self.close()
+            return None
+        self._on_time(took)
+        self._on_time = None
+        return solution
+
+    def close(self) -> None:
+        self._stop()
+        self._connection = self._on_time = None
+
+    def _launch(self) -> Connection:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            process = subprocess.Popen(
+                [sys.executable, "-c", _MAIN.format(__name__), str(theirs.fileno()), *sys.path],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is for the parent
+            )
+            self._connection = Connection(ours.detach())
+        self._stop = weakref.finalize(self, _stop, process, self._connection)
+        return self._connection
+
+
+def _stop(process: "subprocess.Popen[bytes]", connection: Connection) -> None:
+    connection.close()
+    process.send_signal(signal.SIGKILL)
+    process.wait()
+
+
+def serve(descriptor: int) -> None:
+    """The child's loop, which ends when the parent does."""
+    warnings.simplefilter("ignore")  # the parent has given them
+    with Connection(descriptor) as connection, suppress(EOFError, OSError):
+        while True:
+            connection.send(_timed_solve(*connection.recv()))
+
+
+def _timed_solve(method: str, problem: Problem) -> tuple[Solution | None, float]:
+    try:
+        solver = Solver(method, "conic", problem.bounded)
+        solver.prepare(problem)
+    except ValueError:  # beyond the conic engine's size
+        return None, math.inf
+    began = time.perf_counter()
+    return solver.solve(problem), time.perf_counter() - began

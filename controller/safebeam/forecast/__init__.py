@@ -1,0 +1,1 @@
+"""What the channel will be when beams are used, and how wrong that may be."""

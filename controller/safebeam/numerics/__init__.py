@@ -1,0 +1,1 @@
+"""Arrays, compiling and linear algebra: nothing here knows of beamforming."""

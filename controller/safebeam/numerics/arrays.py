@@ -1,0 +1,62 @@
+"""Array types, and the checks that turn a caller's values into them."""
+
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Reals = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+Scalar = TypeVar("Scalar", bound=np.generic)
+
+
+def finite_complexes(name: str, value: ArrayLike) -> Complexes:
+    """A C-ordered complex copy of `value`, which must hold finite numbers only."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must hold numbers, not {array.dtype.name} values")
+    array = np.array(array, dtype=np.complex128, order="C")
+    # A finite sum of squares is the quick proof; it can also overflow for finite numbers.
+    if not (np.vdot(array, array).real < np.inf or np.isfinite(array).all()):
+        raise ValueError(f"{name} holds NaN or infinity")
+    return array
+
+
+def finite_reals(name: str, value: ArrayLike) -> Reals:
+    """A read-only copy of `value`, which must be one finite real number or a list of them."""
+    array = finite_complexes(name, value)
+    if array.imag.any():
+        raise ValueError(f"{name} must be real")
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be one number or a list of numbers, not shape {array.shape}")
+    reals = np.array(array.real)
+    reals.flags.writeable = False
+    return reals
+
+
+def matrix(name: str, value: ArrayLike, axes: str) -> Complexes:
+    """`value` as a finite complex matrix; `axes` describes its shape in the error."""
+    array = finite_complexes(name, value)
+    if array.ndim != 2 or array.size == 0:
+        raise ValueError(f"{name} must have shape ({axes}), not {array.shape}")
+    return array
+
+
+def one_each(name: str, values: Reals, count: int, what: str = "users") -> Reals:
+    """`count` values, from either one value or exactly that many."""
+    if values.size not in (1, count):
+        raise ValueError(f"{name} has {values.size} values, but H has {count} {what}")
+    return np.full(count, values)
+
+
+def carry(state: NDArray[Scalar], rows: Indices) -> NDArray[Scalar]:
+    """The `rows` of `state`, with zeros where a row is -1."""
+    moved = np.zeros((len(rows), *state.shape[1:]), state.dtype)
+    stayed = rows >= 0
+    moved[stayed] = state[rows[stayed]]
+    return moved
