@@ -10,8 +10,8 @@ import safebeam as sb
 from benchmarks.tables import table
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam_sim.radio import Link
+from safebeam_sim.radio.sinr import below, sinr_db
 from safebeam_sim.scenario import make_scenario
-from safebeam_sim.sinr import below, sinr_db
 
 _BATCHES = 20
 

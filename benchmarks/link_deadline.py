@@ -12,7 +12,7 @@ from benchmarks.link_common import Share, header, radio, ratio
 from benchmarks.tables import parser, row
 from safebeam.numerics.arrays import Complexes
 from safebeam_sim.radio.gaussian import circular
-from safebeam_sim.sinr import below, sinr_db
+from safebeam_sim.radio.sinr import below, sinr_db
 
 VARIANCE, OUTAGE, MAX_POWER, MAX_ANTENNA_POWER = 0.002, 0.1, 20.0, 5.0
 CAPS = {"max_power": MAX_POWER, "max_antenna_power": MAX_ANTENNA_POWER}

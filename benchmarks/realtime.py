@@ -19,8 +19,8 @@ from benchmarks.tables import parser, row, table
 from safebeam_protocol import Csi, encode
 from safebeam_protocol.sockets import Dealer
 from safebeam_sim.results import Run, read_run
+from safebeam_sim.runs.comparison import Remote, run_designs
 from safebeam_sim.scenario import Scenario, make_scenario, with_overrides
-from safebeam_sim.session import Remote, run_designs
 from safebeam_sim.station.peers import child_controller
 
 CASES = ((4, 1.0), (8, 5.0))  # antennas and users, and the period in ms

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.runlog import SUFFIX, Record, read_header, read_records
+from safebeam_sim.radio.sinr import below
 from safebeam_sim.scenario import Scenario, make_scenario
 from safebeam_sim.scenario.model import BASELINE
-from safebeam_sim.sinr import below
 
 SOURCE = "simulator"
 STAGES = ("queue", "predict", "solve", "verify")

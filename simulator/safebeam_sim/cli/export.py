@@ -14,8 +14,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a log as CSV, or as NPZ or MAT with its channels and beams."""
-    from safebeam_sim.export import export_log
     from safebeam_sim.results import find_logs
+    from safebeam_sim.runs.export import export_log
 
     log = find_logs(log)[0]
     out = out or log.with_suffix(".csv")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from safebeam_sim.cli.report import report
-from safebeam_sim.report import PAPER_FILE
+from safebeam_sim.studies.publishing import PAPER_FILE
 
 
 def paper(
@@ -23,8 +23,8 @@ def paper(
     out: Annotated[Path, typer.Option(help="Results go in a new folder here.")] = Path("runs"),
 ) -> None:
     """Reproduce the paper's Examples 1 to 4, and compare the counts with the paper's."""
-    from safebeam_sim.paper.study import run_study
     from safebeam_sim.results import new_directory
+    from safebeam_sim.studies.paper.study import run_study
 
     out.mkdir(parents=True, exist_ok=True)  # fail now, and not after solving
     study = run_study(draws or (20 if quick else 500), seed, 4 if quick else 8, workers)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from safebeam_sim.cli.report import report
-from safebeam_sim.report import PROFILE_FILE
+from safebeam_sim.studies.publishing import PROFILE_FILE
 
 
 def profile(
@@ -24,10 +24,10 @@ def profile(
     out: Annotated[Path, typer.Option(help="Results go in a new folder here.")] = Path("runs"),
 ) -> None:
     """Measure each stage of the loop, cold and warm, and say which configurations fit a slot."""
-    from safebeam_sim.profile.runner import make_cases, run_profile
-    from safebeam_sim.profile.samples import Settings
-    from safebeam_sim.profile.trace import write_trace
     from safebeam_sim.results import new_directory
+    from safebeam_sim.studies.profile.runner import make_cases, run_profile
+    from safebeam_sim.studies.profile.samples import Settings
+    from safebeam_sim.studies.profile.trace import write_trace
 
     if not period_ms > 0:
         raise ValueError(f"--period-ms must be positive, not {period_ms:g}")

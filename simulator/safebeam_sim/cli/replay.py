@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from safebeam_sim.replay import Changes
+    from safebeam_sim.runs.replay import Changes
 
 
 def replay(
@@ -19,9 +19,9 @@ def replay(
     as_json: Annotated[bool, Option("--json", help="Print one JSON document.")] = False,
 ) -> None:
     """Run a recorded session through another method, and compare the two."""
-    from safebeam_sim.recording import is_recording
-    from safebeam_sim.replay import Changes
     from safebeam_sim.results import find_logs, new_directory, removed_if_empty
+    from safebeam_sim.runs.recording import is_recording
+    from safebeam_sim.runs.replay import Changes
 
     log = find_logs(log)[0]
     compare = _compare_recordings if is_recording(log) else _compare_runs
@@ -36,10 +36,10 @@ def replay(
 
 
 def _compare_runs(log: Path, changes: "Changes", directory: Path, show: bool) -> dict[str, Any]:
-    from safebeam_sim.replay import replay_run
-    from safebeam_sim.report import write_report
     from safebeam_sim.results import read_run
-    from safebeam_sim.summary import show_runs
+    from safebeam_sim.runs.replay import replay_run
+    from safebeam_sim.runs.summary import show_runs
+    from safebeam_sim.studies.publishing import write_report
 
     old = read_run(log)
     new = replay_run(log, changes, directory)
@@ -53,9 +53,9 @@ def _compare_runs(log: Path, changes: "Changes", directory: Path, show: bool) ->
 def _compare_recordings(
     log: Path, changes: "Changes", directory: Path, show: bool
 ) -> dict[str, Any]:
-    from safebeam_sim.recording import summarise
-    from safebeam_sim.replay import replay_recording
-    from safebeam_sim.summary import show_recordings
+    from safebeam_sim.runs.recording import summarise
+    from safebeam_sim.runs.replay import replay_recording
+    from safebeam_sim.runs.summary import show_recordings
 
     old = summarise(log)
     path = replay_recording(log, changes, directory)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from safebeam_sim.report import publish
 from safebeam_sim.report.terminal import show_page
+from safebeam_sim.studies.publishing import publish
 
 
 def report(

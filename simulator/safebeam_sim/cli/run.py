@@ -68,10 +68,10 @@ def run(
 ) -> None:
     """Close the loop with a controller, and compare robust and non-robust beams."""
     from safebeam_protocol import ClientKeys
-    from safebeam_sim.interruption import Interruption
     from safebeam_sim.results import new_directory, removed_if_empty
+    from safebeam_sim.runs.comparison import Remote, run_designs
+    from safebeam_sim.runs.interruption import Interruption
     from safebeam_sim.scenario.model import BASELINE
-    from safebeam_sim.session import Remote, run_designs
     from safebeam_sim.simulate import baseline_of
 
     if (key is None) != (server_key is None) or (key and not connect):
@@ -120,9 +120,9 @@ def _chosen(source: str | None, flags: dict[str, Any], settings: list[str]) -> "
 
 
 def _present(directory: Path, as_json: bool) -> None:
-    from safebeam_sim.report import write_report
     from safebeam_sim.results import find_logs, read_run
-    from safebeam_sim.summary import heading, show_runs
+    from safebeam_sim.runs.summary import heading, show_runs
+    from safebeam_sim.studies.publishing import write_report
 
     runs = [read_run(log) for log in find_logs(directory)]
     if not as_json:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from safebeam_sim.cli.report import report
-from safebeam_sim.report import SWEEP_FILE
+from safebeam_sim.studies.publishing import SWEEP_FILE
 
 
 def sweep(
@@ -35,10 +35,10 @@ def sweep(
 ) -> None:
     """Run a scenario at every combination of some keys' values. The same command resumes it."""
     from safebeam_sim.scenario import Scenario, load_scenario
-    from safebeam_sim.sweep.grid import make_grid
-    from safebeam_sim.sweep.runner import Workers, run_sweep
-    from safebeam_sim.sweep.table import write_table
-    from safebeam_sim.sweep.workers import on_dask, on_processes
+    from safebeam_sim.studies.sweep.grid import make_grid
+    from safebeam_sim.studies.sweep.runner import Workers, run_sweep
+    from safebeam_sim.studies.sweep.table import write_table
+    from safebeam_sim.studies.workers import on_dask, on_processes
 
     if scheduler and workers:
         raise ValueError("--workers counts local processes, so it cannot go with --scheduler")

@@ -8,8 +8,8 @@ import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam_sim.radio import Block
+from safebeam_sim.radio.sinr import below, sinr_db
 from safebeam_sim.scenario import Scenario
-from safebeam_sim.sinr import below, sinr_db
 
 Sink = Callable[[str, Mapping[str, Any]], None]  # takes a log record's kind and fields
 

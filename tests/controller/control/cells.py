@@ -4,7 +4,7 @@ import numpy as np
 
 import safebeam as sb
 from safebeam_sim.radio.gaussian import circular
-from safebeam_sim.sinr import below, sinr_db
+from safebeam_sim.radio.sinr import below, sinr_db
 
 VARIANCE = 0.002
 

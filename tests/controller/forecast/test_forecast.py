@@ -7,7 +7,7 @@ from scipy.special import j0
 import safebeam as sb
 from benchmarks.link_common import play, radio, scrambled
 from safebeam.forecast.predictors import bessel_j0
-from safebeam_sim.sinr import sinr_db
+from safebeam_sim.radio.sinr import sinr_db
 from tests.controller.control.cells import channel, spec
 
 DATA = Path(__file__).parents[4] / "shared" / "data"

@@ -1,0 +1,1 @@
+"""Whole runs and their logs: comparing designs, replaying, exporting and summarising."""

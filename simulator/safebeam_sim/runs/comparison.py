@@ -1,0 +1,79 @@
+"""A whole `safebeam-sim run`: each design in turn, against one controller, over sockets."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from safebeam_protocol import Client, ClientKeys, State
+from safebeam_sim.radio import Link
+from safebeam_sim.runs.live import live_view, status
+from safebeam_sim.scenario import Scenario
+from safebeam_sim.simulate import logged_station
+from safebeam_sim.station.clocks import run_slots
+from safebeam_sim.station.conversation import Conversation, Watch
+from safebeam_sim.station.peers import child_controller
+from safebeam_sim.station.requests import cell_spec, hello
+
+
+class Remote(NamedTuple):
+    """Where a controller listens, and for how long it may be absent."""
+
+    endpoint: str
+    keys: ClientKeys | None = None
+    patience_s: float = 60.0
+
+
+def run_designs(
+    designs: Sequence[Scenario], directory: Path, remote: Remote | None, watch: Watch
+) -> None:
+    """Log each of `designs` in `directory`. Without `remote`, a controller is started for them.
+
+    `watch` is called between slots and during waits, and may raise to stop.
+    """
+    links = [Link(design) for design in designs]
+    with ExitStack() as stack:
+        if remote is None:
+            print("Starting the controller, `safebeam serve`, in its own process", file=sys.stderr)
+            with live_view(_waiting(lambda: "loading or compiling its kernels")) as refresh:
+                starting = child_controller(designs[0].method, _both(watch, refresh))
+                child = stack.enter_context(starting)
+            remote, watch = Remote(child.endpoint), _both(watch, child.check)
+        for design, link in zip(designs, links, strict=True):
+            _run_design(design, link, directory, remote, watch)
+
+
+def _run_design(
+    design: Scenario, link: Link, directory: Path, remote: Remote, watch: Watch
+) -> None:
+    spec = cell_spec(link.spec)
+    with Client(remote.endpoint, hello(design, spec), remote.keys) as client:
+
+        def stage() -> str:
+            if client.state is State.ABSENT:
+                return f"no answer yet from {remote.endpoint}"
+            return f"preparing {design.method}"
+
+        with live_view(_waiting(stage)) as refresh:
+            Conversation(client, _both(watch, refresh), remote.patience_s).connect()
+        label = design.method
+        with (
+            logged_station(design, spec, link.take, directory) as station,
+            live_view(lambda: status(label, station.tally, design.slots)) as refresh,
+        ):
+            run_slots(station, Conversation(client, _both(watch, refresh), remote.patience_s))
+
+
+def _waiting(stage: Callable[[], str]) -> Callable[[], str]:
+    began = time.monotonic()
+    return lambda: f"Waiting for the controller: {stage()} ({time.monotonic() - began:.0f} s)"
+
+
+def _both(first: Watch, second: Watch) -> Watch:
+    def both() -> None:
+        first()
+        second()
+
+    return both

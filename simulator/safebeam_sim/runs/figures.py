@@ -1,0 +1,127 @@
+"""The figures of a run. Each takes the designs that ran on the same channels, the chosen first."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from safebeam.numerics.arrays import Complexes, Indices, Reals
+from safebeam_sim.radio.gaussian import steering
+from safebeam_sim.report.charts import draw_tail, limit_line, logarithmic, look, method_look
+from safebeam_sim.results import Run
+from safebeam_sim.runs.shares import delivered_outage, promised_outage
+
+MAX_BEAMS = 8
+
+_MAX_POINTS = 200
+_SINR_SPAN_DB = 15
+_PATTERN_SPAN_DB = 35
+
+
+def draw_outage(runs: Sequence[Run], axes: Axes, *, promised: bool) -> None:
+    users = np.arange(runs[0].scenario.users)
+    for index, run in enumerate(runs):
+        shares = promised_outage(run) if promised else delivered_outage(run)
+        values = 100 * np.array([share.value for share in shares])
+        if np.isnan(values).all():
+            continue
+        bounds = 100 * np.array([share.interval(len(users)) for share in shares]).T
+        axes.errorbar(
+            users + 0.15 * (index - (len(runs) - 1) / 2),
+            values,
+            np.abs(bounds - values),
+            capsize=3,
+            clip_on=False,
+            label=run.scenario.method,
+            **method_look(run.scenario.method) | {"linestyle": ""},
+        )
+    target = 100 * runs[0].outage_target
+    axes.hlines(target, users - 0.5, users + 0.5, "black", "--", linewidth=1, label="target")
+    axes.set(xlabel="User", ylabel=f"{'Promised' if promised else 'Delivered'} outage (%)")
+    axes.set(xlim=(-0.5, len(users) - 0.5), ylim=(0, 1.1 * axes.get_ylim()[1]))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def draw_sinr(runs: Sequence[Run], axes: Axes) -> None:
+    margins = [np.sort((run.sinr_db - run.target_sinr_db)[run.present]) for run in runs]
+    finite = np.concatenate([[-0.5, 0.5], *(margin[np.isfinite(margin)] for margin in margins)])
+    low, high = np.clip(np.percentile(finite, [0.2, 99.8]), -_SINR_SPAN_DB, _SINR_SPAN_DB)
+    grid = np.linspace(min(low, 0) - 0.2, max(high, 0) + 0.2, _MAX_POINTS)
+    for run, margin in zip(runs, margins, strict=True):
+        share = 100 * np.searchsorted(margin, grid) / max(1, len(margin))
+        method = run.scenario.method
+        axes.plot(grid, share, markevery=25, label=method, **method_look(method))
+    limit_line(axes, "target", x=0)
+    axes.set(xlabel="SINR above the target (dB)", ylabel="User-slots below (%)", ylim=(-2, 102))
+
+
+def draw_power(runs: Sequence[Run], axes: Axes) -> None:
+    for run in runs:
+        slots, power = _binned(run.power)
+        method = run.scenario.method
+        power_db = 10 * np.log10(np.where(power > 0, power, np.nan))
+        axes.plot(slots, power_db, markevery=25, lw=1, label=method, **method_look(method))
+    if cap := runs[0].scenario.spec.max_power:
+        limit_line(axes, "cap", y=10 * np.log10(cap))
+    axes.set(xlabel="Slot", ylabel="Total transmit power (dB)")
+
+
+def draw_latency(runs: Sequence[Run], axes: Axes) -> None:
+    for run in runs:
+        method = run.scenario.method
+        draw_tail(axes, run.latency_ms[run.due], label=method, **method_look(method))
+    scenario = runs[0].scenario
+    if scenario.clock == "realtime":
+        limit_line(axes, "deadline", x=scenario.period_ms * scenario.latency_slots)
+    else:
+        limit_line(axes, "slot length", x=scenario.period_ms)
+    logarithmic(axes, axes.xaxis)
+    logarithmic(axes, axes.yaxis)
+    axes.set(xlabel="From CSI sent to beams received (ms)", ylabel="Updates at least this slow (%)")
+
+
+def draw_rungs(run: Run, axes: Axes) -> None:
+    late = "late or lost"
+    answers = np.where(run.missed, late, run.rung)
+    names = [name for name in (*run.summary()["rungs"], late) if (answers == name).any()]
+    edges = _edges(run.slots)
+    due = np.maximum(np.add.reduceat(run.due, edges[:-1], dtype=int), 1)
+    floor = np.zeros(len(due))
+    for name in names:
+        top = floor + 100 * np.add.reduceat(answers == name, edges[:-1], dtype=int) / due
+        colour = "#cbd2d9" if name == late else method_look(name)["color"]
+        axes.stairs(top, edges, baseline=floor, fill=True, color=colour, alpha=0.8, label=name)
+        floor = top
+    axes.set(xlabel="Slot", ylabel="Updates (%)", xlim=(0, run.slots), ylim=(0, 100))
+
+
+def first_full_beams(run: Run) -> tuple[int, Complexes] | None:
+    """The first slot among those that serve the most users, and its beams."""
+    slot = int(np.argmax(2 * run.served.sum(axis=1) + (run.power > 0)))
+    for block in run.channels():
+        if slot < block.first + len(block.W):
+            W = block.W[slot - block.first]
+            return (slot, W) if W.any() else None
+    return None
+
+
+def draw_patterns(W: Complexes, axes: Axes) -> None:
+    degrees = np.linspace(-90, 90, 361)
+    gain = np.abs(steering(np.radians(degrees), len(W)) @ W) ** 2
+    gain_db = 10 * np.log10(np.maximum(gain / gain.max(), 1e-9))
+    for index, user in enumerate(np.flatnonzero(W.any(axis=0))[:MAX_BEAMS]):
+        style = look(index) | {"linewidth": 1.2, "markevery": [int(gain[:, user].argmax())]}
+        axes.plot(degrees, gain_db[:, user], label=f"user {user}", **style)
+    axes.set(xlabel="Angle from broadside (degrees)", xticks=range(-90, 91, 30), xlim=(-90, 90))
+    axes.set(ylabel="Radiated power, relative to the peak (dB)", ylim=(-_PATTERN_SPAN_DB, 2))
+
+
+def _edges(num_slots: int) -> Indices:
+    return np.linspace(0, num_slots, min(num_slots, _MAX_POINTS) + 1).astype(np.intp)
+
+
+def _binned(values: Reals) -> tuple[Reals, Reals]:
+    """At most `_MAX_POINTS` means over stretches of slots, and where each starts."""
+    edges = _edges(len(values))
+    return edges[:-1].astype(float), np.add.reduceat(values, edges[:-1]) / np.diff(edges)
