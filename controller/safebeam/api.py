@@ -1,14 +1,23 @@
 """One-call functions, for when there is no stream of channels to follow."""
 
+import math
+from functools import partial
+
+import numpy as np
 from numpy.typing import ArrayLike
 
+from safebeam.band import band_of
+from safebeam.design.antennas import for_all_antennas, live_antennas, on_antennas
+from safebeam.design.batch import solve_all
 from safebeam.design.bisection import bisect
 from safebeam.design.solver import Solver
 from safebeam.design.verify import outage
-from safebeam.numerics.arrays import Reals, matrix
+from safebeam.forecast.batches import pose_each
+from safebeam.numerics.arrays import Reals, finite_complexes, matrix
+from safebeam.numerics.host import one_blas_thread
 from safebeam.problem import pose
-from safebeam.solution import Solution
-from safebeam.spec import Spec
+from safebeam.solution import Solution, Status
+from safebeam.spec import BoundedError, Spec, checked_spec
 
 
 def solve(
@@ -24,8 +33,8 @@ def solve(
     Args:
         H: The estimated channel, (users, antennas), with ``y = H @ W @ s + n``.
         method: One of those in docs/methods.md.
-        engine: "newton", "conic" (cached CVXPY problems), or "auto": Newton, and then conic if
-            that proved nothing.
+        engine: "newton", "conic" (cached CVXPY problems), "lanes", or "auto": the method's own,
+            or Newton and then conic if that proved nothing.
         bisection: Loosen the design for as long as the outage validates; see docs/methods.md.
 
     Raises:
@@ -33,7 +42,46 @@ def solve(
     """
     problem = pose(H, spec)
     solver = Solver(method, engine, problem.bounded)
-    return bisect(solver, problem) if bisection else solver.solve(problem)
+    design = partial(bisect, solver) if bisection else solver.solve
+    with one_blas_thread:
+        if spec.max_antenna_power is not None:
+            band = band_of(problem, problem.H[None])
+            if (live := live_antennas(band)) is not None:
+                return for_all_antennas(design(on_antennas(band, live).problem()), band, live)
+        return design(problem)
+
+
+def solve_batch(
+    H: ArrayLike,
+    spec: Spec,
+    method: str = "bernstein",
+    engine: str = "auto",
+    threads: int | None = None,
+) -> list[Solution]:
+    """`solve` for each channel in `H`, warm-started from its neighbour, on several threads.
+
+    With `MeasurementNoise` and no covariance, each half of `H` learns it from the other half.
+
+    Args:
+        H: (channels, users, antennas). Each channel has the whole of `spec`'s power limits.
+        threads: By default one for each core. The results do not depend on it.
+    """
+    channels = finite_complexes("H", H)
+    if channels.ndim != 3 or 0 in channels.shape[1:]:
+        raise ValueError(f"H must have shape (channels, users, antennas), not {channels.shape}")
+    if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+        raise ValueError(f"threads must be a positive integer, not {threads!r}")
+    solver = Solver(method, engine, isinstance(checked_spec(spec).error, BoundedError))
+    nothing = Solution(
+        Status.NOT_FOUND, None, math.inf, 0.0, None, solver.engine, solver.method.name
+    )
+    solutions = [nothing] * len(channels)
+    with one_blas_thread:
+        for indices, band in pose_each(channels, spec):
+            found = solve_all(solver, band, threads)
+            for index, solution in zip(indices.tolist(), found, strict=True):
+                solutions[index] = solution
+    return solutions
 
 
 def outage_probability(H: ArrayLike, W: ArrayLike, spec: Spec) -> Reals:

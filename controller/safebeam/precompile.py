@@ -3,17 +3,19 @@
 import os
 import sys
 import threading
-import time
+from collections.abc import Callable
 
 import numpy as np
 
-from safebeam.control import overload
-from safebeam.control.fallback import Fallback
+from safebeam.band import band_of
+from safebeam.control.rehearsal import warm_up
+from safebeam.design.loading.engine import Job, outage_bounds
 from safebeam.design.newton import engine
+from safebeam.design.solver import Solver
 from safebeam.design.verify import verify
-from safebeam.forecast import forecaster
-from safebeam.methods import METHODS
+from safebeam.methods import METHODS, only_bounded
 from safebeam.methods.derivatives import EXPAND
+from safebeam.methods.loading import LOADING
 from safebeam.methods.nominal import NOMINAL
 from safebeam.methods.sphere import SPHERE
 from safebeam.numerics.compiled import callback
@@ -39,10 +41,36 @@ def _rest() -> None:
         verify(_problem(method.bounded), method, problem.H)
         if method.derivatives is not None:
             callback(method.derivatives.expand, EXPAND)
-    forecaster.warm_up(problem)
-    Fallback(time.perf_counter).prepare([problem])
-    overload.warm_up(problem)
     engine.fixed_directions(problem)
+
+
+def _lanes() -> None:
+    band = band_of(_problem(), _problem().H[None])
+    Job(band, LOADING, np.ones((1, 2), np.bool_)).design()
+    outage_bounds(band, band.H)
+
+
+def _chain() -> None:
+    engine.solve_chain(_problem(), NOMINAL, _problem().H[None], 1)
+
+
+# The slowest first, since two compile at a time.
+PARTS: dict[str, Callable[[], None]] = {
+    "search": _search,
+    "control": warm_up,
+    "primal-dual": _primal_dual,
+    "rest": _rest,
+    "lanes": _lanes,
+    "chain": _chain,
+}
+
+
+def parts_for(method: str | None) -> list[str]:
+    """Those that a controller with this method needs, or all."""
+    if method is None:
+        return list(PARTS)
+    needed = {*Solver(method, "auto", only_bounded(method)).kernels, "control", "lanes"}
+    return [part for part in PARTS if part in needed]
 
 
 def _exit_with_parent() -> None:
@@ -52,4 +80,4 @@ def _exit_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    {"search": _search, "primal-dual": _primal_dual, "rest": _rest}[sys.argv[1]]()
+    PARTS[sys.argv[1]]()

@@ -2,13 +2,13 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from safebeam.numerics.arrays import Complexes, Indices, Reals, matrix, one_each
-from safebeam.spec import BoundedError, Spec
+from safebeam.spec import BoundedError, GaussianError, MeasurementNoise, Spec, checked_spec
 
 
 class Problem(NamedTuple):
@@ -36,6 +36,14 @@ class Problem(NamedTuple):
     def white(self) -> bool:
         return self.root.size == 0
 
+    @property
+    def mean_variance(self) -> Reals:
+        """Of each user's error, in one entry."""
+        variance: Reals = 2 * self.unit_variance * self.spread**2
+        if not self.white:
+            variance *= (np.abs(self.root) ** 2).sum(axis=(1, 2)) / self.H.shape[1]
+        return variance
+
     def subset(self, users: Indices) -> "Problem":
         """The problem of serving only `users`."""
         return self._replace(
@@ -52,14 +60,44 @@ class Problem(NamedTuple):
 def pose(H: ArrayLike, spec: Spec) -> Problem:
     """Check `H` against `spec`, and join them."""
     channel = matrix("H", H, "users, antennas")
-    return Problem(channel, *template(spec, *channel.shape)[1:])
+    blank = template(spec, *channel.shape)
+    return Problem(expected_channels(channel, spec), *blank[1:])
+
+
+def expected_channels(H: Complexes, spec: Spec) -> Complexes:
+    """The mean of the truth given `H`, (..., users, antennas), whose error `template` states."""
+    if not isinstance(spec.error, MeasurementNoise):
+        return H
+    kept = _bayes(spec.error, *H.shape[-2:])[0]
+    return np.ascontiguousarray(
+        kept[:, None] * H if kept.ndim == 1 else np.vecdot(kept.conj(), H[..., None, :])
+    )
+
+
+@lru_cache(maxsize=64)
+def _bayes(
+    error: MeasurementNoise, num_users: int, num_antennas: int
+) -> tuple[NDArray[Any], GaussianError]:
+    """What each user's raw row is multiplied by, as a number or a matrix, and the error then."""
+    if error.channel is None:
+        raise ValueError(
+            "MeasurementNoise needs a channel_covariance here: a single channel cannot show it. "
+            "A Controller and solve_batch learn it"
+        )
+    noise = one_each("measurement noise", error.variance, num_users)
+    spread, root = error.channel.factors(num_users, num_antennas)
+    if not root.size:
+        kept = np.divide(spread**2, spread**2 + noise, out=np.ones(num_users), where=noise > 0)
+        return kept, GaussianError(noise * kept)
+    spreads, vectors = np.linalg.eigh(root)
+    kept = spreads**2 / (spreads**2 + noise[:, None])
+    matrices = (vectors * kept[:, None, :]) @ vectors.conj().mT
+    return matrices, GaussianError(noise[:, None, None] * matrices)
 
 
 def template(spec: Spec, num_users: int, num_antennas: int) -> Problem:
     """The problem that `spec` poses at this size, with a channel of zeros."""
-    if not isinstance(spec, Spec):
-        raise ValueError(f"spec must be a Spec, not {spec!r}")
-    return _template(spec, num_users, num_antennas)
+    return _template(checked_spec(spec), num_users, num_antennas)
 
 
 @lru_cache(maxsize=64)
@@ -67,25 +105,17 @@ def _template(spec: Spec, num_users: int, num_antennas: int) -> Problem:
     error = spec.error
     if error is None:
         raise ValueError("error is missing from the spec; only a Controller can learn it")
-    root = np.zeros((num_users, 0, 0), np.complex128)
+    if isinstance(error, MeasurementNoise):
+        error = _bayes(error, num_users, num_antennas)[1]
     unit_variance = np.full(num_users, 0.5)
     if isinstance(error, BoundedError):
+        root = np.zeros((num_users, 0, 0), np.complex128)
         spread = one_each("error half_width", error.half_width, num_users)
         variance = one_each("error variance", error.variance, num_users)
         np.divide(variance, spread**2, out=unit_variance, where=spread > 0)
         unit_variance = np.minimum(unit_variance, 1.0)
     else:
-        shape = (num_users, num_antennas, num_antennas)
-        given = error.covariance.shape
-        if len(given) > 1 and given not in (shape, shape[1:], (1, *shape[1:])):
-            raise ValueError(
-                f"error covariance has shape {given}, "
-                f"but H has {num_users} users and {num_antennas} antennas"
-            )
-        if error.variance is not None:
-            spread = np.sqrt(one_each("error variance", error.variance, num_users))
-        else:
-            spread, root = np.ones(num_users), np.full(shape, error.root)
+        spread, root = error.factors(num_users, num_antennas)
     caps = np.array(math.inf) if spec.max_antenna_power is None else spec.max_antenna_power
     return Problem(
         H=np.zeros((num_users, num_antennas), np.complex128),

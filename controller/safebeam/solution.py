@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,17 @@ class Status(StrEnum):
     FEASIBLE = "feasible"  # verified
     INFEASIBLE = "infeasible"  # proven, for this method
     NOT_FOUND = "not_found"  # neither beams nor a proof
+
+
+class Reason(IntEnum):
+    """Why a user has no promise. The numbers are those on the wire."""
+
+    SERVED = 0  # it has one
+    LEARNING = 1  # there is not yet enough evidence of how its channel moves
+    UNPREDICTABLE = 2  # its estimate was lost or wild, or tells too little of when beams are used
+    NOT_ADMITTED = 3  # no beams were found for it beside the others, within the caps
+    OUT_OF_TIME = 4  # the budget ended first
+    NOT_ROBUST = 5  # it has a beam, from a method that does not keep the outage target
 
 
 class Candidate(NamedTuple):

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.numerics.arrays import Complexes, Flags, Reals, finite_complexes, finite_reals
+from safebeam.numerics.arrays import (
+    Complexes,
+    Flags,
+    Reals,
+    finite_complexes,
+    finite_reals,
+    one_each,
+)
 
 # Asymmetry and negative eigenvalues up to this share of a covariance's scale count as rounding.
 # It is wide enough for a covariance that was computed in single precision.
@@ -29,16 +36,16 @@ def _non_negative(name: str, value: ArrayLike) -> Reals:
     return values
 
 
-def _square_root(covariance: Complexes) -> Complexes:
+def _square_root(name: str, covariance: Complexes) -> Complexes:
     """The Hermitian square root of each matrix in a stack, which must be a valid covariance."""
     scale = np.abs(covariance).max(axis=(-2, -1))
     asymmetry = np.abs(covariance - covariance.conj().mT).max(axis=(-2, -1))
     if (asymmetry > _ROUNDING * scale).any():
-        raise ValueError("error covariance is not Hermitian")
+        raise ValueError(f"{name} is not Hermitian")
     values, vectors = np.linalg.eigh((covariance + covariance.conj().mT) / 2)
     if (values[..., 0] < -_ROUNDING * np.abs(values).max(axis=-1)).any():
         raise ValueError(
-            f"error covariance is not positive semidefinite: it has eigenvalue {values.min():.3g}"
+            f"{name} is not positive semidefinite: it has eigenvalue {values.min():.3g}"
         )
     # A null direction is known only to rounding, and a beam must not stake its promise on it.
     values = np.maximum(np.abs(values), 1e-14 * values[..., -1:])
@@ -46,31 +53,28 @@ def _square_root(covariance: Complexes) -> Complexes:
     return root
 
 
-class GaussianError:
-    """Circular Gaussian errors: the true row of `H` is the given row plus ``d ~ CN(0, C)``.
-
-    Args:
-        covariance: ``C = E[outer(d, d.conj())]``, as a variance for each entry of `H`, one
-            variance per user, an (antennas, antennas) matrix, or one matrix per user.
-            Singular and zero covariances are valid.
+class Covariance:
+    """Of a row of `H`: a variance for each entry, one per user, a matrix, or one matrix per user.
 
     Attributes:
         covariance: The argument, as an array of 0 to 3 dimensions.
-        variance: The variances, if errors are white (multiples of the identity too); else None.
-        root: The Hermitian square roots of the matrices, if errors are not white; else None.
+        variance: The variances, if it is white (multiples of the identity too); else None.
+        root: The Hermitian square roots of the matrices, if it is not white; else None.
     """
 
-    def __init__(self, covariance: ArrayLike) -> None:
-        array = finite_complexes("error covariance", covariance)
+    def __init__(self, covariance: ArrayLike, names: tuple[str, str]) -> None:
+        """`names` are those for errors: as a variance, and as a matrix."""
+        self._names = names
+        array = finite_complexes(names[1], covariance)
         self.covariance: Reals | Complexes
         self.variance: Reals | None = None
         self.root: Complexes | None = None
         if array.ndim < 2:
-            self.covariance = self.variance = _non_negative("error variance", array)
+            self.covariance = self.variance = _non_negative(names[0], array)
             return
         if array.ndim > 3 or array.shape[-1] != array.shape[-2] or array.size == 0:
             raise ValueError(
-                "error covariance must have shape (antennas, antennas) or "
+                f"{names[1]} must have shape (antennas, antennas) or "
                 f"(users, antennas, antennas), not {array.shape}"
             )
         array.flags.writeable = False
@@ -79,10 +83,62 @@ class GaussianError:
         if (corner >= 0).all() and (array == corner * np.eye(array.shape[-1])).all():
             self.variance = corner[..., 0, 0]
         else:
-            self.root = _square_root(array)
+            self.root = _square_root(names[1], array)
+
+    def factors(self, num_users: int, num_antennas: int) -> tuple[Reals, Complexes]:
+        """Each user's spread and root, as in `Problem`."""
+        shape, given = (num_users, num_antennas, num_antennas), self.covariance.shape
+        if len(given) > 1 and given not in (shape, shape[1:], (1, *shape[1:])):
+            raise ValueError(
+                f"{self._names[1]} has shape {given}, "
+                f"but H has {num_users} users and {num_antennas} antennas"
+            )
+        if self.variance is None:
+            return np.ones(num_users), np.full(shape, self.root)
+        spread = np.sqrt(one_each(self._names[0], self.variance, num_users))
+        return spread, np.zeros((num_users, 0, 0), np.complex128)
+
+
+class GaussianError(Covariance):
+    """Circular Gaussian errors: the true row of `H` is the given row plus ``d ~ CN(0, C)``.
+
+    That holds for an MMSE estimate. For a raw one, see `MeasurementNoise`.
+
+    Args:
+        covariance: ``C = E[outer(d, d.conj())]``, as a variance for each entry of `H`, one
+            variance per user, an (antennas, antennas) matrix, or one matrix per user.
+            Singular and zero covariances are valid.
+    """
+
+    def __init__(self, covariance: ArrayLike) -> None:
+        super().__init__(covariance, ("error variance", "error covariance"))
 
     def __repr__(self) -> str:
         return f"GaussianError({self.covariance.tolist()})"
+
+
+class MeasurementNoise:
+    """`H` is the truth plus independent Gaussian noise, as a least-squares estimator gives it.
+
+    Args:
+        variance: Of the noise in each entry. One value, or one per user.
+        channel_covariance: ``E[outer(h, h.conj())]`` for a true row h, in any form that
+            `GaussianError` takes. `solve` needs it; a `Controller` and `solve_batch` can learn it.
+    """
+
+    def __init__(self, variance: ArrayLike, channel_covariance: ArrayLike | None = None) -> None:
+        self.variance = _non_negative("measurement noise", variance)
+        self.channel: Covariance | None = None
+        if channel_covariance is not None:
+            self.channel = Covariance(channel_covariance, ("channel_covariance",) * 2)
+
+    @property
+    def channel_covariance(self) -> Reals | Complexes | None:
+        return None if self.channel is None else self.channel.covariance
+
+    def __repr__(self) -> str:
+        channel = "" if self.channel is None else f", {self.channel.covariance.tolist()}"
+        return f"MeasurementNoise({self.variance.tolist()}{channel})"
 
 
 class BoundedError:
@@ -108,6 +164,9 @@ class BoundedError:
         return f"BoundedError({self.half_width.tolist()}, {self.variance.tolist()})"
 
 
+ErrorModel = GaussianError | MeasurementNoise | BoundedError
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Spec:
     """The promise to keep: ``P(SINR < sinr_db) ≤ outage`` for each user.
@@ -120,14 +179,15 @@ class Spec:
         noise_power: At the receiver, in the units of ``|H @ W|²``.
         error: How the true channel differs from `H`. None asks a `Controller` to learn it.
         max_power: A limit on the total transmit power.
-        max_antenna_power: A limit on each antenna's power. One value or one per antenna.
+        max_antenna_power: A limit on each antenna's power. One value, or one per antenna with 0
+            for a dead one.
         priority: Whom a `Controller` admits first when it cannot serve everyone; higher wins.
     """
 
     sinr_db: Reals
     outage: Reals
     noise_power: Reals
-    error: GaussianError | BoundedError | None
+    error: ErrorModel | None
     max_power: float | None
     max_antenna_power: Reals | None
     priority: Reals
@@ -137,7 +197,7 @@ class Spec:
         sinr_db: ArrayLike,
         outage: ArrayLike,
         noise_power: ArrayLike,
-        error: GaussianError | BoundedError | None = None,
+        error: ErrorModel | None = None,
         max_power: float | None = None,
         max_antenna_power: ArrayLike | None = None,
         priority: ArrayLike = 1.0,
@@ -146,15 +206,19 @@ class Spec:
         _require("sinr_db", sinr_db, np.abs(sinr_db) <= 100, "between -100 and 100")
         outage = finite_reals("outage", outage)
         _require("outage", outage, (outage > 0) & (outage <= 1), "in (0, 1]")
-        if not isinstance(error, GaussianError | BoundedError | None):
-            raise ValueError(f"error must be a GaussianError or a BoundedError, not {error!r}")
+        if not isinstance(error, ErrorModel | None):
+            raise ValueError(
+                f"error must be a MeasurementNoise, GaussianError or BoundedError, not {error!r}"
+            )
         if max_power is not None:
             total = _positive("max_power", max_power)
             if total.size > 1:
                 raise ValueError("max_power must be one number; see also max_antenna_power")
             max_power = total.item()
         if max_antenna_power is not None:
-            max_antenna_power = _positive("max_antenna_power", max_antenna_power)
+            max_antenna_power = _non_negative("max_antenna_power", max_antenna_power)
+            if not max_antenna_power.any():
+                raise ValueError("max_antenna_power must be positive for at least one antenna")
         vars(self).update(
             sinr_db=sinr_db,
             outage=outage,
@@ -164,3 +228,9 @@ class Spec:
             max_antenna_power=max_antenna_power,
             priority=_positive("priority", priority),
         )
+
+
+def checked_spec(spec: object) -> Spec:
+    if not isinstance(spec, Spec):
+        raise ValueError(f"spec must be a Spec, not {spec!r}")
+    return spec

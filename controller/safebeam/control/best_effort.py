@@ -1,56 +1,58 @@
 """Beams without a promise: fixed directions, and the powers that come closest to the targets."""
 
 import math
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
-import osqp
-from scipy import sparse
 
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2, cholesky, inner, solve_lower, solve_upper
 from safebeam.problem import Problem
 
-_THRIFT = 1e-3  # the cost of power in the QP, which keeps hopeless targets from drawing ever more
+_THRIFT = 1e-3  # the cost of power, which keeps hopeless targets from drawing ever more
+_STIFFNESS = 100.0  # of the caps; what they still yield is scaled away
 _INSIDE = 1 - 1e-9
 
 
-class PowerLoading:
-    """A warm-started QP for one size: ``min ‖A x - 1‖² + thrift ‖x‖²`` under both caps.
+def closest_beams(problem: Problem) -> Complexes:
+    """The powers of ``min ‖A x - 1‖² + thrift ‖x‖²`` under both caps, by Lawson and Hanson's NNLS.
 
     ``x_k`` is user k's power over what it would need alone, and ``(A x)_i = 1`` says that user i's
-    mean SINR meets its target. The QP's pattern is dense, so new numbers never need a new setup.
+    mean SINR meets its target. OSQP would do, but it takes over the process's SIGINT as it solves.
     """
+    from scipy.optimize import nnls  # slow to import, and only a prepared controller needs it
 
-    def __init__(self, num_users: int, num_antennas: int) -> None:
-        rows = np.vstack([np.ones((num_antennas + 1, num_users)), np.eye(num_users)])
-        upper = np.triu(np.ones((num_users, num_users)) + np.eye(num_users))
-        limits = np.concatenate([np.ones(num_antennas + 1), np.full(num_users, np.inf)])
-        self._qp: Any = osqp.OSQP()
-        self._qp.setup(
-            sparse.csc_matrix(upper),
-            np.zeros(num_users),
-            sparse.csc_matrix(rows),
-            np.zeros(len(rows)),
-            limits,
-            verbose=False,
-            max_iter=100,
-            check_termination=10,
-            adaptive_rho_interval=25,  # by default it depends on timing
-            scaling=2,
+    W = _lone_beams(problem)
+    num_users, shares = W.shape[1], np.ones(W.shape[1])
+    with np.errstate(all="ignore"):
+        leaks = np.fmin(np.abs(problem.H @ W) ** 2 / problem.noise[:, None], 1e4)
+        powers = np.abs(W) ** 2
+        caps = np.vstack(
+            [powers / problem.max_antenna_power[:, None], powers.sum(axis=0) / problem.max_power]
         )
+    caps = _STIFFNESS * np.fmin(caps[caps.any(axis=1)], 1e6)
+    system = np.zeros((2 * num_users + len(caps), num_users + len(caps)))  # with slacks for caps
+    system[:, :num_users] = np.vstack([-leaks, math.sqrt(_THRIFT) * np.eye(num_users), caps])
+    np.fill_diagonal(system[:num_users], 1.0)
+    np.fill_diagonal(system[2 * num_users :, num_users:], 1.0)
+    wanted = np.concatenate([shares, 0 * shares, np.full(len(caps), _STIFFNESS)])
+    with suppress(RuntimeError):  # too many iterations
+        shares = nnls(system, wanted)[0][:num_users].copy()
+    return _loaded(problem, W, shares)
 
-    def beams(self, problem: Problem) -> Complexes:
-        W = _lone_beams(problem)
-        quadratic, linear, constraints = _programme(problem, W)
-        self._qp.update(Px=quadratic, q=linear, Ax=constraints)
-        return _loaded(problem, W, self._qp.solve(raise_error=False).x)
 
-
-def plain_beams(problem: Problem) -> Complexes:
-    """For when there is no time for the QP: each user's power if alone, scaled into the caps."""
-    return _loaded(problem, _lone_beams(problem), np.ones(len(problem.H)))
+@kernel
+def plain_beams(problem: Problem, H: Complexes) -> Complexes:
+    """For each of the channels `H`, each user's power if alone, scaled into `problem`'s caps."""
+    W, ones = np.empty((len(H), H.shape[2], H.shape[1]), np.complex128), np.ones(H.shape[1])
+    for s in range(len(H)):
+        one = Problem(H[s], *problem[1:])
+        beams = _loaded(one, _lone_beams(one), ones)
+        for a in range(len(beams)):
+            for k in range(len(ones)):
+                W[s, a, k] = beams[a, k]
+    return W
 
 
 @kernel
@@ -86,35 +88,8 @@ def _lone_beams(problem: Problem) -> Complexes:
 
 
 @kernel
-def _programme(problem: Problem, W: Complexes) -> tuple[Reals, Reals, Reals]:
-    """The entries of OSQP's P, q and A, column by column."""
-    n, num_users = W.shape
-    A = np.empty((num_users, num_users))
-    quadratic, linear = np.zeros(num_users * (num_users + 1) // 2), np.zeros(num_users)
-    constraints, entry = np.zeros((num_users, n + 2)), 0
-    for k in range(num_users):
-        for a in range(n):
-            constraints[k, a] = min(abs2(W[a, k]) / problem.max_antenna_power[a], 1e6)
-            constraints[k, n] += min(abs2(W[a, k]) / problem.max_power, 1e6)
-        constraints[k, n + 1] = 1.0
-        for i in range(num_users):
-            gain = 0j
-            for a in range(n):
-                gain += problem.H[i, a] * W[a, k]
-            leak = abs2(gain) / problem.noise[i]
-            A[k, i] = 1.0 if i == k else -leak if leak < 1e4 else -1e4
-            linear[k] -= A[k, i]
-        for j in range(k + 1):
-            for i in range(num_users):
-                quadratic[entry] += A[j, i] * A[k, i]
-            entry += 1
-        quadratic[entry - 1] = quadratic[entry - 1] * (1 + 1e-9) + _THRIFT
-    return quadratic, linear, constraints.ravel()
-
-
-@kernel
 def _loaded(problem: Problem, W: Complexes, shares: Reals) -> Complexes:
-    """`W` with its powers times `shares`, less whatever OSQP's tolerance leaves above the caps."""
+    """`W` with its powers times `shares`, scaled into the caps."""
     total, room = 0.0, 1.0
     for a in range(len(W)):
         antenna = 0.0

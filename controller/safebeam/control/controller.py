@@ -1,29 +1,33 @@
 """One cell's controller: CSI in, verified beams out, within a time budget."""
 
-import gc
 import math
 import operator
 import time
 from collections.abc import Sequence
-from functools import partial
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.control.deadline.ladder import Answer, Ladder
-from safebeam.control.deadline.latency import Deadlines, Slack
-from safebeam.control.deadline.rungs import Clock
+from safebeam.band import Band
+from safebeam.control.deadline.latency import Clock, Slack
 from safebeam.control.decision import Decision, StageTimes
-from safebeam.control.fallback import Beams, Fallback
-from safebeam.control.overload import POLICIES, Fairness, scatter
+from safebeam.control.objectives import OBJECTIVES, LeastPower, MostRate, Request, check_objective
+from safebeam.control.overload import POLICIES
+from safebeam.control.plan import Plan
+from safebeam.control.planner import Planner
+from safebeam.control.promises import Promises, promises_of
+from safebeam.control.rehearsal import warm_up
 from safebeam.control.terms import Terms, samples, spell_out
-from safebeam.control.users import Ids, checked_ids, old_rows
-from safebeam.forecast import forecaster
+from safebeam.control.users import Roster, User, checked_ids
 from safebeam.forecast.ageing import Ageing, Window, checked_window, finite_number
-from safebeam.forecast.margins import Margins, checked_counts
-from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, matrix
-from safebeam.problem import Problem
-from safebeam.spec import BoundedError, Spec
+from safebeam.forecast.audit import Audit, Promise
+from safebeam.forecast.calibration import scored_subbands
+from safebeam.forecast.forecaster import Forecast, Forecaster, chores
+from safebeam.forecast.loudness import Loudness
+from safebeam.forecast.margins import Margin, backed_off, checked_counts
+from safebeam.numerics.arrays import Complexes, finite_complexes
+from safebeam.numerics.host import no_collection, one_blas_thread
+from safebeam.problem import expected_channels
+from safebeam.spec import BoundedError, Spec, checked_spec
 
 
 class Controller:
@@ -35,9 +39,12 @@ class Controller:
         spec: The promise. If its `error` is None, the error is learned from the CSI.
         method: As for `solve`.
         engine: As for `solve`.
+        objective: The least `power` that meets the targets, or the most `rate` within the caps.
         overload: When not all can be served, `admit` the best subset, or `relax` all targets.
         ageing: How the channel moves, for steps that carry times. By default that is learned.
         learning: Whether `report_outage` adjusts each user's margin.
+        subband_width: How much of the band each subband's beams serve, as a share of the spacing
+            between the estimates: 1 if subbands tile the band, 0 for the sounded subcarrier alone.
         clock: Seconds, for budgets and timings.
     """
 
@@ -47,53 +54,60 @@ class Controller:
         method: str = "bernstein",
         engine: str = "auto",
         *,
+        objective: str = "power",
         overload: str = "admit",
         ageing: Ageing | None = None,
         learning: bool = False,
+        subband_width: float = 0.0,
         clock: Clock = time.perf_counter,
     ) -> None:
-        if not isinstance(overload, str) or overload not in POLICIES:
-            raise ValueError(f"overload must be {' or '.join(POLICIES)}, not {overload!r}")
+        _check_choice("objective", objective, OBJECTIVES)
+        _check_choice("overload", overload, tuple(POLICIES))
         if not isinstance(ageing, Ageing | None):
             raise ValueError(f"ageing must be an Ageing or None, not {ageing!r}")
-        self._new_ladder = partial(Ladder, method, engine, overload, clock)
-        self._spec, self._ladder = spec, self._new_ladder(_is_bounded(spec))
-        self._ageing, self._clock = ageing or Ageing(), clock
-        self._fallback, self._fairness, self._slack = Fallback(clock), Fairness(), Slack()
-        self._margins = Margins() if learning else None
-        self._forecaster: forecaster.Forecaster | None = None
-        self._prepared: dict[int, int] = {}  # users, by antennas
+        if not 0 <= finite_number("subband_width", subband_width) <= 1:
+            raise ValueError(f"subband_width must be from 0 to 1, not {subband_width:g}")
+        check_objective(objective, method, engine, checked_spec(spec))
+        self._objective, self._method, self._engine = objective, method, engine
+        self._overload, self._learning, self._clock = overload, learning, clock
+        self._spec, self._planner = spec, self._new_planner(spec)
+        self._forecaster = Forecaster(ageing or Ageing(), subband_width)
+        self._roster, self._audit, self._loudness = Roster(), Audit(), Loudness()
+        self._slack = Slack()
+        self._prepared: dict[tuple[int, int], int] = {}  # users, by subbands and antennas
         self._terms: Terms | None = None
-        self._ids: Ids = ()
-        self._num_antennas = 0
-        self._everyone = np.zeros(0, np.intp)
+        self._layout = 0, 0  # subbands and antennas
+        self._steps = 0
 
     @property
     def spec(self) -> Spec:
         return self._spec
 
-    def prepare(self, num_users: int, num_antennas: int) -> None:
+    def prepare(self, num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
         """Compile and time every rung. Other numbers of users then need no preparation.
 
         Without this, the first step with a budget prepares, and so overruns.
         """
-        size = _count("num_users", num_users), _count("num_antennas", num_antennas)
-        problems = samples(spell_out(self._spec, *size).blank)
-        self._ladder.prepare(problems)
-        self._fallback.prepare(problems)
-        forecaster.warm_up(problems[0])
-        self._prepared[size[1]] = size[0]
+        users, antennas = _count("num_users", num_users), _count("num_antennas", num_antennas)
+        size = _count("num_subbands", num_subbands), users, antennas
+        with one_blas_thread:
+            self._planner.prepare(samples(spell_out(self._spec, size).statement.blank))
+            warm_up()
+        self._prepared[size[0], antennas] = users
 
     def update_spec(self, spec: Spec) -> None:
         """Use `spec` from the next step on. Users keep their state."""
+        check_objective(self._objective, self._method, self._engine, checked_spec(spec))
         if _is_bounded(spec) != _is_bounded(self._spec):
-            ladder = self._new_ladder(_is_bounded(spec))
-            for num_antennas, num_users in self._prepared.items():
-                plain = Spec(0, 0.1, 1, BoundedError(0) if _is_bounded(spec) else None)
-                ladder.prepare(samples(spell_out(plain, num_users, num_antennas).blank))
-            ladder.move(np.full(len(self._ids), -1))
-            self._ladder.close()
-            self._ladder = ladder
+            planner = self._new_planner(spec)
+            plain = Spec(0, 0.1, 1, BoundedError(0) if _is_bounded(spec) else None)
+            with one_blas_thread:
+                for (num_subbands, num_antennas), num_users in self._prepared.items():
+                    terms = spell_out(plain, (num_subbands, num_users, num_antennas))
+                    planner.prepare(samples(terms.statement.blank))
+            planner.forget(len(self._roster.ids))
+            self._planner.close()
+            self._planner = planner
         self._spec, self._terms = spec, None
 
     def step(
@@ -102,7 +116,7 @@ class Controller:
         budget_ms: float | None = None,
         *,
         user_ids: Sequence[int] | None = None,
-        csi_time_ms: float | None = None,
+        csi_time_ms: ArrayLike | None = None,
         apply_time_ms: float | None = None,
         apply_until_ms: float | None = None,
     ) -> Decision:
@@ -111,25 +125,23 @@ class Controller:
         Without times, `H` and the spec's error describe the channel when the beams are applied.
 
         Args:
-            H: The estimated channel, (users, antennas).
+            H: The estimated channel: (users, antennas), or a band, (subbands, users, antennas).
             budget_ms: How long the step may take. Without one, the result is repeatable.
-            user_ids: One per row; by default the row numbers. Users not listed have left.
-            csi_time_ms: When `H` was measured, on the base station's clock.
-            apply_time_ms: When the beams are first used; by default `csi_time_ms`.
+            user_ids: One per row; by default the row numbers. A user that is not listed keeps its
+                state for 100 steps.
+            csi_time_ms: When `H` was measured, on the base station's clock: one time, or one for
+                each user. A user whose time has not moved has no new estimate.
+            apply_time_ms: When the beams are first used; by default the latest `csi_time_ms`.
             apply_until_ms: When they are last used; by default `apply_time_ms`.
         """
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with no_collection, one_blas_thread:
             began = self._clock()
-            channel = matrix("H", H, "users, antennas")
-            window = checked_window(csi_time_ms, apply_time_ms, apply_until_ms)
+            channel = _checked_channel(H)
+            band = channel if channel.ndim == 3 else channel[None]
+            window = checked_window(csi_time_ms, apply_time_ms, apply_until_ms, band.shape[1])
             budget_s = _checked_budget(budget_ms)
-            terms = self._enrol(channel, user_ids, hurried=budget_s < math.inf)
-            return self._decide(channel, terms, window, began, budget_s)
-        finally:
-            if collecting:
-                gc.enable()
+            terms = self._enrol(band, user_ids, hurried=budget_s < math.inf)
+            return self._decide(band, channel.ndim == 3, terms, window, began, budget_s)
 
     def report_outage(
         self, user_ids: Sequence[int], promised_slots: ArrayLike, outage_slots: ArrayLike
@@ -138,8 +150,9 @@ class Controller:
 
         Args:
             user_ids: Whom the counts are for.
-            promised_slots: The slots in which each was `served`.
-            outage_slots: Those of them in which its SINR was below the promised target.
+            promised_slots: The promises made to each: one for each slot and subband `served`, or
+                under the rate objective one for each slot with a `rate`.
+            outage_slots: Those of them in which its SINR, or its rate, was below the promise.
         """
         ids = checked_ids(user_ids)
         if not ids:
@@ -148,119 +161,132 @@ class Controller:
         outages = checked_counts("outage_slots", outage_slots, len(ids))
         if (outages > promised).any():
             raise ValueError("outage_slots cannot exceed promised_slots")
-        if self._margins is not None:
-            rows = old_rows(self._ids, ids)
-            present = rows >= 0
-            self._margins.report(rows[present], promised[present], outages[present])
+        per_slot = 1 if self._objective == "rate" else self._layout[0]
+        for user_id, *counts in zip(ids, promised.tolist(), outages.tolist(), strict=True):
+            if self._learning and (user := self._roster.find(user_id)):
+                user.reports.report(*(count / per_slot for count in counts))
 
     def close(self) -> None:
         """Stop the conic engine's worker process, if any. Dropping the controller does so too."""
-        self._ladder.close()
+        self._planner.close()
+
+    def _new_planner(self, spec: Spec) -> Planner:
+        clock = self._clock
+        if self._objective == "rate":
+            return Planner(MostRate(clock), False, clock)
+        ladder = LeastPower(self._method, self._engine, self._overload, clock, _is_bounded(spec))
+        return Planner(ladder, True, clock)
+
+    def _new_user(self) -> User:
+        stream, margin = self._forecaster.new_stream(*self._layout), Margin()
+        return User(stream, margin, Margin() if self._objective == "rate" else margin)
 
     def _enrol(self, H: Complexes, user_ids: Sequence[int] | None, hurried: bool) -> Terms:
         """Finish checking the input, and only then move each user's state to its row."""
-        num_users, num_antennas = H.shape
+        num_subbands, num_users, num_antennas = H.shape
+        layout = num_subbands, num_antennas
         ids = tuple(range(num_users)) if user_ids is None else checked_ids(user_ids)
         if len(ids) != num_users:
             raise ValueError(f"user_ids has {len(ids)} values, but H has {num_users} users")
         terms = self._terms
-        if terms is None or terms.blank.H.shape != H.shape:
-            terms = self._terms = spell_out(self._spec, num_users, num_antennas)
-        if hurried and num_antennas not in self._prepared:
-            self.prepare(num_users, num_antennas)
-        if num_antennas != self._num_antennas:
-            self._move(())
-            self._fallback.held = self._forecaster = None
-            self._num_antennas = num_antennas
-        if ids != self._ids:
-            self._move(ids)
+        if terms is None or terms.statement.blank.H.shape != H.shape:
+            terms = self._terms = spell_out(self._spec, (num_subbands, num_users, num_antennas))
+        if hurried and layout not in self._prepared:
+            self.prepare(num_users, num_antennas, num_subbands)
+        if layout != self._layout:
+            self._planner.compile()
+            self._roster, self._audit, self._layout = Roster(), Audit(), layout
+            self._planner.forget(0)
+        self._steps += 1
+        if ids != self._roster.ids:
+            rows = self._roster.seat(ids, self._steps, self._new_user)
+            self._planner.move(rows)
+            self._loudness.move(rows)
         return terms
 
-    def _move(self, ids: Ids) -> None:
-        rows = old_rows(self._ids, ids)
-        for part in (self._ladder, self._fallback, self._fairness, self._margins, self._forecaster):
-            if part is not None:
-                part.move(rows)
-        self._ids, self._everyone = ids, np.arange(len(ids))
-
-    def _pose(
-        self, H: Complexes, terms: Terms, window: Window | None
-    ) -> tuple[Problem, Flags | None]:
-        """The problem when the beams apply, and whom there is evidence for (None for all)."""
-        problem, known = Problem(H, *terms.blank[1:]), None
-        stated = self._spec.error is not None
-        if window is not None or not stated:
-            if self._forecaster is None:
-                self._forecaster = forecaster.Forecaster(self._ageing, *H.shape)
-            problem, known = self._forecaster.advance(problem, window, stated)
-        return problem if self._margins is None else self._margins.apply(problem), known
-
     def _decide(
-        self, H: Complexes, terms: Terms, window: Window | None, began: float, budget_s: float
+        self,
+        H: Complexes,
+        wide: bool,
+        terms: Terms,
+        window: Window | None,
+        began: float,
+        budget_s: float,
     ) -> Decision:
         deadlines = self._slack.deadlines(began, budget_s)
-        problem, known = self._pose(H, terms, window)
+        users = self._roster.users
+        forecast = self._foresee(H, terms, window)
+        forecast = forecast._replace(eligible=self._loudness.audible(*forecast[:2]))
+        band = backed_off(forecast.band, [user.margin for user in users])
         predicted = self._clock()
-        answer = self._design(problem, known, self._fairness.weights(terms.priority), deadlines)
+        request = Request(band, forecast.eligible, users, terms.priority, terms.sinr_db, deadlines)
+        plan = self._planner.plan(request, terms.statement.variances)
         solved = self._clock()
-        sinr_db, solution = terms.sinr_db, None
-        if answer is None:
-            beams = self._fallback.hold(problem, known, deadlines.safe)
-            beams = beams or self._fallback.best_effort(problem, known, deadlines.extra)
-            power = float(np.vdot(beams.W, beams.W).real)
-        else:
-            beams, solution = _spread(answer, len(H)), answer.solution
-            self._fallback.held, power = beams.W.copy(), solution.power
-            if answer.trial.lowered_db:
-                sinr_db = sinr_db - answer.trial.lowered_db
-        everyone = solution is not None and solution.safe and beams.W is solution.W
-        if problem.spread is not terms.blank.spread:  # the error was learned or adjusted
-            checked = beams.without_luck(problem, 10 ** (sinr_db / 10))
-            beams, everyone = checked, everyone and checked is beams
-        if not everyone:
-            unserved = ~beams.served
-            self._fairness.note(unserved)
-            if self._margins is not None:
-                self._margins.wait(unserved)
+        promises = promises_of(plan, forecast, terms, self._planner.rungs)
+        self._remember(plan, promises, forecast, window)
+        verified = self._clock()
+        if forecast.clarity:
+            for _ in chores([user.stream for user in users]):
+                if budget_s < math.inf and self._clock() > deadlines.extra:
+                    break
         ended = self._clock()
         self._slack.note(ended - began, budget_s)
-        stages = StageTimes(
-            1e3 * (predicted - began), 1e3 * (solved - predicted), 1e3 * (ended - solved)
+        stages = predicted - began + ended - verified, solved - predicted, verified - solved
+        return promises.decision(plan, wide, StageTimes(*(1e3 * seconds for seconds in stages)))
+
+    def _foresee(self, H: Complexes, terms: Terms, window: Window | None) -> Forecast:
+        if window is None and terms.complete is not None:
+            band = Band(expected_channels(H, self._spec), *terms.complete[1:])
+            return Forecast(band, terms.everyone, [], [])
+        users, statement = self._roster.users, terms.statement
+        streams = [user.stream for user in users]
+        fresh = self._forecaster.observe(H, statement, window, streams)
+        for user in users if window is not None else ():
+            user.stream.track.reported = user.reports.vouches
+        noise = statement.variances * statement.raw
+        self._audit.judge(H, fresh, [user.margin for user in users], noise)
+        return self._forecaster.forecast(H, statement, window, streams)
+
+    def _remember(
+        self, plan: Plan, promises: Promises, forecast: Forecast, window: Window | None
+    ) -> None:
+        users = self._roster.users
+        shares = (
+            [1.0] * len(users) if promises.all_served else promises.served.mean(axis=0).tolist()
         )
-        rung, W, served, outage = beams
-        elapsed_ms = 1e3 * (ended - began)
-        return Decision(W, power, served, outage, rung, elapsed_ms, sinr_db, stages, solution)
-
-    def _design(
-        self, problem: Problem, known: Flags | None, weights: Reals, deadlines: Deadlines
-    ) -> Answer | None:
-        users: Indices = self._everyone
-        if known is not None:
-            users = known.nonzero()[0]
-            if not len(users):
-                return None
-            problem, weights = problem.subset(users), weights[users]
-        if deadlines.safe == math.inf:
-            return self._ladder.unhurried(problem, users, weights)
-        return self._ladder.hurried(problem, users, weights, deadlines)
-
-
-def _spread(answer: Answer, num_users: int) -> Beams:
-    """The admitted users' beams among zeros, which leaves their verified outage as it is."""
-    trial, solution = answer
-    assert solution.W is not None
-    assert solution.outage is not None
-    if len(trial.users) == num_users:
-        served = solution.outage <= trial.problem.outage
-        return Beams(solution.method, solution.W, served, solution.outage)
-    placed = scatter(solution.W, solution.outage, trial.problem.outage, trial.users, num_users)
-    return Beams(solution.method, *placed)
+        for user, share, rate in zip(users, shares, promises.rate.tolist(), strict=True):
+            user.note_step(share, rate, crowded=not promises.all_served)
+        if window is not None and any(shares):
+            scored, margins = scored_subbands(len(plan.W)), [user.margin for user in users]
+            W, served = plan.W[scored].copy(), promises.served[scored].copy()
+            sinr = 10 ** (promises.sinr_db[scored] / 10)
+            times = max(window.csi_times_ms), window.start_ms, window.end_ms
+            self._audit.keep(
+                Promise(*times, margins, W, served, sinr, plan.band.noise, forecast.clarity)
+            )
 
 
 def _is_bounded(spec: Spec) -> bool:
-    if not isinstance(spec, Spec):
-        raise ValueError(f"spec must be a Spec, not {spec!r}")
     return isinstance(spec.error, BoundedError)
+
+
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}")
+
+
+def _checked_channel(H: ArrayLike) -> Complexes:
+    try:
+        channel = finite_complexes("H", H)
+    except ValueError as error:
+        hint = "; a row of zeros skips a user for one step" if " row " in str(error) else ""
+        raise ValueError(f"{error}{hint}") from None
+    if channel.ndim not in (2, 3) or channel.size == 0:
+        raise ValueError(
+            "H must have shape (users, antennas) or (subbands, users, antennas), "
+            f"not {channel.shape}"
+        )
+    return channel
 
 
 def _count(name: str, value: int) -> int:

@@ -1,7 +1,10 @@
 """What a step returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.solution import Solution
@@ -19,17 +22,24 @@ class StageTimes(NamedTuple):
 class Decision:
     """Beams to apply, and what they promise. Per-user values follow the rows of `H`.
 
+    For a band, `W` and every per-user value have the subbands as a first axis.
+
     Attributes:
         W: Finite beams within the caps, (antennas, users). A user that was not admitted has zeros.
         power: Their total power.
         served: True only where ``P(SINR < sinr_db)`` is within the spec's outage for these beams.
-        outage: That probability under the controller's error model: exact for Gaussian errors, an
-            upper bound for bounded ones, and 1 where nothing is known.
-        rung: What answered: a method's full name, `held` or `best-effort`.
+        outage: That probability under the controller's error model: exact, or an upper bound
+            for bounded errors, `loading` and `soc` in lanes; 1 where nothing is known.
+        rung: What answered: a method's full name, `held` or `best-effort`. In a band, the lowest.
         elapsed_ms: The whole step, on the controller's clock.
-        sinr_db: The targets promised. They are below the spec's only with ``overload="relax"``.
+        sinr_db: The targets promised. The spec's, unless relaxed or under the rate objective.
         stage_ms: The parts of `elapsed_ms`.
-        solution: The method's answer, for the admitted users only; None on the last two rungs.
+        solution: The method's answer, for the admitted users only; None on the last two rungs,
+            and for a band.
+        reason: For each user, the number of the `Reason` why it is not `served`; 0 if it is.
+        rate: For each user, in bit/s/Hz; 0 without a promise. Under the rate objective, the band's
+            mean of ``log2(1 + SINR)`` falls below it with at most the spec's outage. Otherwise it
+            is that mean for the SINRs that are promised.
     """
 
     W: Complexes
@@ -41,3 +51,5 @@ class Decision:
     sinr_db: Reals
     stage_ms: StageTimes
     solution: Solution | None
+    reason: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))
+    rate: Reals = field(default_factory=lambda: np.zeros(0))

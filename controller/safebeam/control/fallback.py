@@ -1,99 +1,100 @@
 """The last two rungs: the previous beams if they still verify, then best effort."""
 
 import math
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.control.best_effort import PowerLoading, plain_beams
-from safebeam.control.deadline.latency import Latency, shape_of
-from safebeam.control.deadline.rungs import Clock
-from safebeam.design.verify import outage, within_caps
+from safebeam.band import Band
+from safebeam.control.best_effort import closest_beams, plain_beams
+from safebeam.control.deadline.latency import Clock, Latency, shape_of
+from safebeam.control.plan import Plan
+from safebeam.design.loading.engine import antenna_powers, outage_bounds
+from safebeam.design.loading.workspace import Beams
+from safebeam.design.verify import outage
+from safebeam.forecast.loudness import without_noise
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, carry
-from safebeam.problem import Problem
 
-_EVEN_ODDS = 0.35  # a target this loose can be met with the mean SINR below its own
-_SETUP_S = 5e-3  # a QP of a new size is set up only with this much time in hand
+HELD, BEST_EFFORT = "held", "best-effort"
 
-
-class Beams(NamedTuple):
-    rung: str
-    W: Complexes
-    served: Flags
-    outage: Reals
-
-    def without_luck(self, problem: Problem, sinr: Reals) -> "Beams":
-        """Withdraw each promise that would fail if `problem.H` were exactly right.
-
-        Such a promise counts on the error to carry the signal, so a learned variance, which errs
-        on the high side, would flatter it.
-        """
-        received = np.abs(problem.H @ self.W) ** 2
-        signal = received.diagonal()
-        needed = sinr * (received.sum(axis=1) - signal + problem.noise)
-        lucky = self.served & (signal < needed * (1 - 1e-6)) & (problem.outage < _EVEN_ODDS)
-        if not any(lucky.tolist()):
-            return self
-        return self._replace(served=self.served & ~lucky, outage=np.where(lucky, 1.0, self.outage))
+_LAVISH = 2.0  # times the usual power of promised beams, which best effort never passes
+_MEMORY = 16  # steps
 
 
 class Fallback:
     def __init__(self, clock: Clock) -> None:
         self.held: Complexes | None = None  # the last beams that a method made
+        self._usual_power = 0.0  # of such beams
         self._clock = clock
-        self._loadings = lru_cache(maxsize=64)(PowerLoading)
-        self._checking, self._loading = Latency(), Latency()
+        self._checking, self._optimising = Latency(), Latency()
 
-    def prepare(self, samples: list[Problem]) -> None:
-        for problem in samples:
-            W = plain_beams(problem)
-            self._loadings(*problem.H.shape).beams(problem)
-            within_caps(problem, W)
-            for _ in range(3):
-                self._outage(problem, self._load(problem))
+    def prepare(self, samples: list[Band]) -> None:
+        for band in samples:
+            for run in range(3):
+                self._outage(band, self._beams(band, True, retried=run == 1), retried=run == 1)
 
     def move(self, rows: Indices) -> None:
         if self.held is not None:
             self.held = np.ascontiguousarray(carry(self.held.T, rows).T)
 
-    def hold(self, problem: Problem, known: Flags | None, deadline: float) -> Beams | None:
-        """The held beams, if they keep the promise for at least one of the `known` users.
+    def keep(self, plan: Plan) -> None:
+        self.held, power = plan.W.copy(), float(plan.powers.sum())
+        usual = self._usual_power or power
+        self._usual_power = usual + (min(power, 4 * usual) - usual) / _MEMORY
+
+    def hold(self, band: Band, eligible: Flags, deadline: float) -> Plan | None:
+        """The held beams, if they keep a promise to at least one `eligible` user.
 
         They go unchecked only where checking them is what would make the step late.
         """
-        if 0 < deadline - self._clock() < self._checking.tail(shape_of(problem)) < math.inf:
+        if 0 < deadline - self._clock() < self._checking.tail(shape_of(band)) < math.inf:
             return None
-        if self.held is None or not within_caps(problem, self.held):
+        if self.held is None or not eligible.any():
             return None
-        outages = self._outage(problem, self.held)
-        served = outages <= problem.outage
-        if known is not None:
-            served &= known
-            outages[~known] = 1
-        return Beams("held", self.held.copy(), served, outages) if served.any() else None
+        loads = antenna_powers(self.held, together=True)
+        if loads.sum() > band.max_power or (loads > band.max_antenna_power).any():
+            return None
+        outages = np.where(eligible, self._outage(band, self.held), 1.0)
+        return (
+            _plan(band, HELD, self.held.copy(), outages) if (outages <= band.outage).any() else None
+        )
 
-    def best_effort(self, problem: Problem, known: Flags | None, deadline: float) -> Beams:
-        shape, seconds = shape_of(problem), deadline - self._clock()
-        needed = self._loading.tail(shape) if self._loading.knows(shape) else _SETUP_S
-        if needed <= seconds or self._loading.refuse(shape, seconds):
-            W = self._load(problem, retried=needed > seconds)
+    def best_effort(self, band: Band, eligible: Flags, noise: Reals, deadline: float) -> Plan:
+        """Rows that the estimates' `noise` could explain get no beam."""
+        most = min(band.max_power, _LAVISH * self._usual_power or math.inf)
+        modest = band._replace(H=without_noise(band.H, noise), max_power=most)
+        shape, seconds = shape_of(band), deadline - self._clock()
+        needed = self._optimising.tail(shape)
+        optimise = needed <= seconds or self._optimising.refuse(shape, seconds)
+        W, outages = self._beams(modest, optimise, needed > seconds), np.ones(band.sinr.shape)
+        if eligible.all() and self._checking.tail(shape) <= deadline - self._clock():
+            outages = self._outage(band, W)
+        return _plan(band, BEST_EFFORT, W, outages)
+
+    def _beams(self, band: Band, optimise: bool, retried: bool) -> Complexes:
+        """The subbands of a band share the caps evenly, and are too many to optimise each."""
+        count = len(band.H)
+        share = band._replace(
+            modes=band.modes[:, :0],
+            max_power=band.max_power / count,
+            max_antenna_power=band.max_antenna_power / count,
+        ).problem()
+        if count > 1 or not optimise:
+            return plain_beams(share, band.H)
+        began = self._clock()
+        W = closest_beams(share)
+        self._optimising.record(shape_of(band), self._clock() - began, retried)
+        return W[None]
+
+    def _outage(self, band: Band, W: Complexes, retried: bool = False) -> Reals:
+        began = self._clock()
+        if band.bounded:
+            outages = np.array([outage(band.problem(s), beams) for s, beams in enumerate(W)])
         else:
-            W = plain_beams(problem)
-        outages = np.ones(len(problem.H))
-        if known is None and self._checking.tail(shape) <= deadline - self._clock():
-            outages = self._outage(problem, W)
-        return Beams("best-effort", W, np.zeros(len(outages), np.bool_), outages)
-
-    def _load(self, problem: Problem, retried: bool = False) -> Complexes:
-        loading = self._loadings(*problem.H.shape)
-        began = self._clock()
-        W = loading.beams(problem)
-        self._loading.record(shape_of(problem), self._clock() - began, retried)
-        return W
-
-    def _outage(self, problem: Problem, W: Complexes) -> Reals:
-        began = self._clock()
-        outages = outage(problem, W)
-        self._checking.record(shape_of(problem), self._clock() - began)
+            outages = outage_bounds(band, W)
+        self._checking.record(shape_of(band), self._clock() - began, retried)
         return outages
+
+
+def _plan(band: Band, rung: str, W: Complexes, outages: Reals) -> Plan:
+    powers = np.vecdot(W.mT, W.mT).real
+    return Plan(band, Beams(W, outages, powers, powers), rung)

@@ -6,16 +6,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from safebeam.control.shortlist import pick, shortlist
-from safebeam.forecast.forecaster import mean_variance
-from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, carry
-from safebeam.numerics.compiled import kernel
+from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.problem import Problem
 
 _EASIER = 0.85  # after a failure, the next subset's load is at most this share of that one's
 _PRICE = 0.25  # of the least weight, for a unit of load: among equals, the easier subset wins
-_MOST_BOOST, _MEMORY = 1.25, 200  # enough for a starved user to outweigh two others; in steps
-_RESOLUTION_DB = 0.05
-_DEEPEST_DB = 40.0
+RESOLUTION_DB = 0.05
+DEEPEST_DB = 40.0
 
 
 class Trial(NamedTuple):
@@ -38,34 +35,12 @@ class Overload(Protocol):
         """
 
 
-class Fairness:
-    """A user's weight in admission is its priority, raised by how often it has been left out."""
-
-    def __init__(self) -> None:
-        self._boost = np.zeros(0)
-
-    def move(self, rows: Indices) -> None:
-        self._boost = carry(self._boost, rows)
-
-    def weights(self, priority: Reals) -> Reals:
-        return priority + priority * self._boost
-
-    def note(self, unserved: Flags) -> None:
-        """Count one step in which not everyone was served."""
-        self._boost += (_MOST_BOOST * unserved - self._boost) / _MEMORY
-
-
 class Admission:
-    """Serve the subset of `users` with the greatest summed weight.
+    """Serve the subset of `users` with the greatest summed weight."""
 
-    If the whole load is under `easy`, subsets are listed only once they are asked for.
-    """
-
-    def __init__(
-        self, problem: Problem, users: Indices, weights: Reals, robust: bool, easy: float
-    ) -> None:
+    def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
         self._weights, self._robust = weights, robust
-        _, loads, worths = self._subsets = shortlist(problem, weights, robust, easy)
+        _, loads, worths = self._subsets = shortlist(problem, weights, robust, True)
         self.whole = Trial(problem, users, worths.item(0), loads.item(0))
 
     def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
@@ -77,7 +52,7 @@ class Admission:
         if whole.load < limit:
             return whole
         if len(self._subsets[0]) == 1:
-            self._subsets = shortlist(whole.problem, self._weights, self._robust, 0.0)
+            self._subsets = shortlist(whole.problem, self._weights, self._robust, False)
         members, loads, worths = self._subsets
         price = _PRICE * min(self._weights.tolist())
         choice = pick(loads, worths, limit, best.worth + price if best else 0.0, price)
@@ -94,15 +69,13 @@ class Relaxation:
     Users whose channel is lost in its own error are left out, since no target would suit them.
     """
 
-    def __init__(
-        self, problem: Problem, users: Indices, weights: Reals, robust: bool, easy: float
-    ) -> None:
-        load = shortlist(problem, weights, robust, math.inf)[1].item(0)
+    def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
+        load = shortlist(problem, weights, robust, True)[1].item(0)
         self.whole = self._top = Trial(problem, users, 0.0, load)
         rows = _audible(problem, robust).nonzero()[0]
         if 0 < len(rows) < len(users):
-            rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust, easy)
-            self._top = rest.whole._replace(worth=-_RESOLUTION_DB)
+            rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust)
+            self._top = rest.whole._replace(worth=-RESOLUTION_DB)
 
     def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
         top = self._top
@@ -110,12 +83,12 @@ class Relaxation:
             failed = None
         low = failed.lowered_db if failed else 0.0
         if best is not None:
-            if best.lowered_db - low <= _RESOLUTION_DB:
+            if best.lowered_db - low <= RESOLUTION_DB:
                 return None
             lowered = (low + best.lowered_db) / 2
-        elif low < _DEEPEST_DB:
+        elif low < DEEPEST_DB:
             guess = min(10 * math.log10(max(top.load / limit, 1.0)), 10.0)
-            lowered = min(max(guess, 1.5 * low + 2 if failed else 0.0), _DEEPEST_DB)
+            lowered = min(max(guess, 1.5 * low + 2 if failed else 0.0), DEEPEST_DB)
         else:
             return None
         if lowered == 0:
@@ -126,30 +99,15 @@ class Relaxation:
 
 
 def _audible(problem: Problem, robust: bool) -> Flags:
-    doubt = -2 * np.log(problem.outage) * mean_variance(problem) * robust
+    doubt = -2 * np.log(problem.outage) * problem.mean_variance * robust
     audible: Flags = np.vecdot(problem.H, problem.H).real > doubt
     return audible
 
 
-@kernel
-def scatter(
-    W: Complexes, outage: Reals, target: Reals, users: Indices, num_users: int
-) -> tuple[Complexes, Flags, Reals]:
-    """Everyone's beams, promises and outage, from those of the admitted `users`."""
-    beams = np.zeros((len(W), num_users), np.complex128)
-    served, outages = np.zeros(num_users, np.bool_), np.ones(num_users)
-    for k in range(len(users)):
-        served[users[k]], outages[users[k]] = outage[k] <= target[k], outage[k]
-        for a in range(len(W)):
-            beams[a, users[k]] = W[a, k]
-    return beams, served, outages
-
-
 def warm_up(problem: Problem) -> None:
     """Compile the policies' kernels."""
-    _, loads, worths = shortlist(problem, np.ones(len(problem.H)), True, 0.0)
+    _, loads, worths = shortlist(problem, np.ones(len(problem.H)), True, False)
     pick(loads, worths, 1.0, 0.0, _PRICE)
-    scatter(problem.H, loads, loads, np.zeros(0, np.intp), 1)
 
 
 POLICIES: dict[str, type[Admission] | type[Relaxation]] = {"admit": Admission, "relax": Relaxation}

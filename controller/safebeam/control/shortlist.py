@@ -22,11 +22,11 @@ _USABLE = 0.8  # of the antennas' summed caps, which uneven beams cannot use in 
 
 @kernel
 def shortlist(
-    problem: Problem, weights: Reals, robust: bool, easy: float
+    problem: Problem, weights: Reals, robust: bool, whole_only: bool
 ) -> tuple[Flags, Reals, Reals]:
     """Subsets of the users, as rows of flags, with their loads and summed weights.
 
-    The first holds everyone, and is the only one if its load is under `easy`. The rest come from a
+    The first holds everyone, and is the only one if `whole_only`. The rest come from a
     beam search that drops one user at a time.
     """
     count = len(weights)
@@ -37,7 +37,7 @@ def shortlist(
     for weight in weights:
         worths[0] += weight
     loads[0] = _load(errors, members[0], -1, terms)
-    if loads[0] < easy:
+    if whole_only:
         return members[:1], loads[:1], worths[:1]
     parents = np.empty((_WIDTH, count, count), np.complex128)
     children = np.empty((_WIDTH, count, count), np.complex128)

@@ -30,7 +30,7 @@ def bisect(solver: Solver, problem: Problem, seed: int = 0) -> Solution:
     Gaussian errors are validated by exact outage. Bounded errors are validated by
     `sampled_outage`, which proves nothing for other distributions, so such an answer is not `safe`.
     """
-    if solver.method.name in ("nominal", "exact"):
+    if solver.method.name in ("nominal", "exact", "loading"):
         raise ValueError(f"bisection does not apply to method {solver.method.name!r}")
     search = _Search(solver, problem, seed)
     loose, tight = np.zeros(len(problem.H)), np.ones(len(problem.H))

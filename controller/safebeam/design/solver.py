@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from safebeam.band import Band, band_of
+from safebeam.design.loading import solutions
 from safebeam.design.newton import engine as newton
 from safebeam.design.newton.complete import PATIENCE, design
 from safebeam.design.newton.engine import Start
 from safebeam.design.verify import outage, verify
-from safebeam.methods import find_method
+from safebeam.methods import Method, find_method
+from safebeam.methods.decomposition import SOC
+from safebeam.methods.loading import LOADING
 from safebeam.numerics import kernel_cache
-from safebeam.numerics.arrays import Complexes
 from safebeam.problem import Problem
 from safebeam.solution import OPTIMALITY_GAP, Candidate, Solution, Status
 
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = ["ENGINES", "MAX_ITERATIONS", "Solver", "Start"]
 
-ENGINES = ("auto", "newton", "conic")
+ENGINES = ("auto", "newton", "conic", "lanes")
 MAX_ITERATIONS = 60
 _VERIFYING = threading.Lock()
 _SETTLED = (Status.OPTIMAL, Status.INFEASIBLE)
@@ -38,6 +41,16 @@ def _conic() -> "ConicEngine":
     return ConicEngine()
 
 
+def engines_of(method: Method) -> tuple[str, ...]:
+    if method is LOADING:
+        return ("lanes",)
+    if method.derivatives is None:
+        return ("conic",)
+    if method.constraints is None:
+        return ("newton",)
+    return ("newton", "conic", "lanes") if method is SOC else ("newton", "conic")
+
+
 class Solver:
     """One method on one engine. It keeps no state between problems, and threads may share it."""
 
@@ -45,12 +58,16 @@ class Solver:
         self.method = find_method(method, bounded)
         if engine not in ENGINES:
             raise ValueError(f"engine {engine!r} is unknown; choose from {', '.join(ENGINES)}")
+        able = engines_of(self.method)
+        if engine not in (*able, "auto"):
+            choices = " or ".join(map(repr, able))
+            raise ValueError(f"engine {engine!r} does not have method {method!r}; use {choices}")
+        self.engine = able[0] if len(able) == 1 else engine
         derivatives = self.method.derivatives
-        only = "conic" if derivatives is None else None if self.method.constraints else "newton"
-        if only and engine not in (only, "auto"):
-            raise ValueError(f"engine {engine!r} does not have method {method!r}; use {only!r}")
-        self.engine = only or engine
         self._primal_dual = self.engine != "conic" and derivatives is not None and derivatives.ball
+        self.kernels = ("search", "rest", "primal-dual")[: 2 + self._primal_dual]
+        if self.engine == "lanes":
+            self.kernels = ("lanes",)
         if self.method.name.endswith("-published"):
             warnings.warn(
                 f"{self.method.name} is the form that the paper prints, and is not always safe",
@@ -59,8 +76,11 @@ class Solver:
 
     def prepare(self, problem: Problem) -> None:
         """Compile all that a problem of this shape needs, short of `auto`'s conic fallback."""
-        kernel_cache.fill(self._primal_dual)
+        kernel_cache.fill(*self.kernels)
         num_users, num_antennas = problem.H.shape
+        if self.engine == "lanes":
+            self.solve(problem)
+            return
         if self.engine == "conic":
             _conic().prepare(problem, self.method)
         else:
@@ -89,7 +109,9 @@ class Solver:
                 limit, Newton solves it itself where its certificate did not close. With one,
                 `auto` goes on to a conic problem that is already compiled. Zero forbids both.
         """
-        kernel_cache.fill(self._primal_dual)
+        kernel_cache.fill(*self.kernels)
+        if self.engine == "lanes":
+            return solutions.solve_each(band_of(problem, problem.H[None]), self.method)[0]
         if self.engine == "conic":
             return self._judge(problem, _conic().solve(problem, self.method, conic_time_s), "conic")
         unhurried = conic_time_s == math.inf
@@ -109,13 +131,17 @@ class Solver:
         )
         return min(both, key=lambda solution: solution.power)
 
-    def solve_chain(self, problem: Problem, channels: Complexes) -> list[Solution]:
-        """`solve` for `problem` with each of `channels`, started from the one before."""
+    def solve_each(self, band: Band) -> list[Solution]:
+        """`solve` for each subband, with the whole of the caps, started from the one before."""
+        kernel_cache.fill(*self.kernels)
+        if self.engine == "lanes":
+            return solutions.solve_each(band, self.method)
+        problem, channels = band.problem(), band.H
         problems = [Problem(H, *problem[1:]) for H in channels]
         plain = self.engine != "conic" and self.method.constraints and not self._primal_dual
         if not plain or self.method.fixed_directions or problem.max_antenna_power[0] < math.inf:
             return self._follow(problems, [None] * len(problems))
-        kernel_cache.fill(False)
+        kernel_cache.fill("chain")
         found = newton.solve_chain(problem, self.method, channels, PATIENCE)
         # Verifying frees the GIL briefly and often, so two threads at it would only queue for that.
         with _VERIFYING:

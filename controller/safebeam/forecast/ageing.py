@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple
 
+from numpy.typing import ArrayLike
+
+from safebeam.numerics.arrays import finite_reals, one_each
+
 MODELS = ("jakes", "gauss-markov")
 
 
@@ -17,12 +21,13 @@ def finite_number(name: str, value: object) -> float:
 
 @dataclass(frozen=True)
 class Ageing:
-    """What is known of how the channel moves. Measured prediction errors refine it.
+    """What is known of how the channel moves. The spectrum itself is always learned.
 
     Attributes:
         doppler_hz: The largest Doppler shift of any user. With it and a stated error, promises
             start at the first step. None learns the dynamics, and promises wait for that.
-        model: `jakes` for smooth fading, or `gauss-markov` to use first-order predictors only.
+        model: `jakes` if no shift exceeds `doppler_hz`, or `gauss-markov` for rough fading, whose
+            spectrum has no edge.
     """
 
     doppler_hz: float | None = None
@@ -36,25 +41,34 @@ class Ageing:
 
 
 class Window(NamedTuple):
-    """When the CSI was measured, and how long after that its beams start and stop being used."""
+    """When each user's CSI was measured, and when the beams start and stop being used."""
 
-    csi_time_ms: float
+    csi_times_ms: list[float]
     start_ms: float
     end_ms: float
 
 
 def checked_window(
-    csi_time_ms: float | None, apply_time_ms: float | None, apply_until_ms: float | None
+    csi_time_ms: ArrayLike | None,
+    apply_time_ms: float | None,
+    apply_until_ms: float | None,
+    num_users: int,
 ) -> Window | None:
     if csi_time_ms is None:
         if apply_time_ms is None and apply_until_ms is None:
             return None
         raise ValueError("csi_time_ms is needed with apply_time_ms or apply_until_ms")
-    measured = finite_number("csi_time_ms", csi_time_ms)
+    if isinstance(csi_time_ms, float | Real):
+        times = [finite_number("csi_time_ms", csi_time_ms)] * num_users
+    else:
+        times = one_each(
+            "csi_time_ms", finite_reals("csi_time_ms", csi_time_ms), num_users
+        ).tolist()
+    measured = max(times)
     start = measured if apply_time_ms is None else finite_number("apply_time_ms", apply_time_ms)
     end = start if apply_until_ms is None else finite_number("apply_until_ms", apply_until_ms)
     if start < measured:
         raise ValueError(f"apply_time_ms is {start:g}, before csi_time_ms at {measured:g}")
     if end < start:
         raise ValueError(f"apply_until_ms is {end:g}, before the beams apply at {start:g}")
-    return Window(measured, start - measured, end - measured)
+    return Window(times, start, end)

@@ -1,129 +1,198 @@
-"""From CSI as measured to the problem at the time when its beams are used."""
+"""From CSI as measured to the band at the time when its beams are used, for all users."""
 
 import math
-from collections import deque
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.forecast import predictors, tracks
+from safebeam.band import Band
 from safebeam.forecast.ageing import Ageing, Window
-from safebeam.forecast.predictors import ORDER
-from safebeam.forecast.tracks import DEPTH, Tracks
-from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, carry
-from safebeam.problem import Problem
+from safebeam.forecast.scatter import Scatter, white, widened
+from safebeam.forecast.snapshot import Snapshot, fits, snapshot
+from safebeam.forecast.stream import Stream
+from safebeam.forecast.verdict import Verdict, by_bound, by_track
+from safebeam.numerics.arrays import Complexes, Flags, Reals
+from safebeam.solution import Reason
 
-# For bounded errors, the ageing error is taken to stay within this many standard deviations.
-_BOUND = 3.0
+_MOSTLY = 0.9  # of a band's rows, which a learned covariance must fit to be used at all
+_BRIEF = 1.7  # the back-off up to which a bound on a fast channel beats ignoring time
+
+
+class Statement(NamedTuple):
+    """What the spec says of the estimates."""
+
+    blank: Band  # with the stated error, unless that is measurement noise
+    variances: Reals  # (users,) of an entry; zeros if nothing is stated
+    stated: bool
+    raw: bool  # whether they are the truth plus noise
+
+
+class Forecast(NamedTuple):
+    band: Band  # with the back-offs that its errors call for
+    eligible: Flags  # (subbands, users) where a promise may be made
+    reasons: list[Reason]  # why not, for each user
+    clarity: list[float]  # for each user, as in `audit.Promise`
 
 
 class Forecaster:
-    """Predicts each user's channel, and measures its own errors at the horizon that is asked."""
+    """It keeps no user's state: that is in each one's `Stream`.
 
-    def __init__(self, ageing: Ageing, num_users: int, num_antennas: int) -> None:
-        self._models = predictors.bank(ageing)
-        doppler_hz = math.nan if ageing.doppler_hz is None else ageing.doppler_hz
-        self._stated_rate = predictors.RATE_PER_HZ * doppler_hz
-        self._tracks = tracks.empty_tracks(num_users, num_antennas, len(self._models))
-        self._times: deque[float] = deque(maxlen=DEPTH)  # newest first
-        self._newest = 0
-        self._tested_ms = 0.0  # the mean horizon of the measured errors
-        self._fitted_for: list[float] = []
-        self._fitted = np.empty((0, ORDER)), np.empty(0)
+    Args:
+        width: As a `Controller`'s `subband_width`.
+    """
 
-    def move(self, rows: Indices) -> None:
-        self._tracks = Tracks._make(carry(state, rows) for state in self._tracks)
+    def __init__(self, ageing: Ageing, width: float) -> None:
+        self._doppler_hz, self._width = ageing.doppler_hz, width
+        self._edge_hz = ageing.doppler_hz if ageing.model == "jakes" else None
 
-    def advance(
-        self, problem: Problem, window: Window | None, error_stated: bool
-    ) -> tuple[Problem, Flags | None]:
-        """The problem over `window`, and the users it has evidence for (None for all of them).
+    def new_stream(self, num_subbands: int, num_antennas: int) -> Stream:
+        return Stream(num_subbands, num_antennas, self._edge_hz)
 
-        Without a window, estimates count as evenly spaced and as current.
-        """
-        window = window or Window(self._times[0] + 1 if self._times else 0.0, 0.0, 0.0)
-        self._observe(problem.H, window)
-        if error_stated and window.end_ms == 0:
-            return problem, None
-        stated = mean_variance(problem) if error_stated else np.full(len(problem.H), math.nan)
-        ages = [window.csi_time_ms - time for time in islice(self._times, ORDER)]
-        shapes, white = tracks.colours(self._tracks)
-        H, added, known = tracks.predict(
-            self._tracks,
-            self._newest,
-            self._models,
-            np.array(ages + [0.0] * (ORDER - len(ages))),
-            window.start_ms,
-            window.end_ms,
-            stated,
-            self._stated_rate,
-            shapes,
-        )
-        if 0 < self._tested_ms < window.end_ms:
-            # A rough model may have won where the fading is smooth, and its error grows too slowly.
-            added *= window.end_ms / self._tested_ms
-        problem = _widen(Problem(H, *problem[1:]), added, shapes, white)
-        return problem, None if all(known.tolist()) else known
+    def observe(
+        self, H: Complexes, statement: Statement, window: Window | None, streams: Sequence[Stream]
+    ) -> list[float | None]:
+        """Take in the rows that are new. Return the time of each that is also to be trusted."""
+        if window is None and statement.stated:
+            return [None] * len(streams)
+        rows = np.ascontiguousarray(H.swapaxes(0, 1))
+        noises = statement.variances.tolist() if statement.raw else [None] * len(streams)
+        times = [None] * len(streams) if window is None else window.csi_times_ms
+        return list(map(Stream.observe, streams, rows, times, noises))
 
-    def _observe(self, H: Complexes, window: Window) -> None:
-        now, times = window.csi_time_ms, self._times
-        if times and now < times[0]:  # the base station's clock has restarted
-            times.clear()
-            self._tracks.length[:] = 0
-        is_new = not times or now > times[0]
-        if is_new:
-            if len(times) >= ORDER:
-                self._score(H, window)
-            times.appendleft(now)
-            self._newest = (self._newest - 1) % DEPTH
-        tracks.remember(self._tracks, self._newest, H, is_new)
+    def forecast(
+        self, H: Complexes, statement: Statement, window: Window | None, streams: Sequence[Stream]
+    ) -> Forecast:
+        """For the `window`, or for the time of `H` itself."""
+        num_subbands, num_users, n = H.shape
+        now = _Present(H, statement, window, streams)
+        means, eligible = np.zeros_like(H), np.zeros((num_subbands, num_users), np.bool_)
+        errors, backoffs, reasons, clarity = [], [], [], []
+        stated = zip(statement.variances.tolist(), statement.blank.outage.tolist(), strict=True)
+        for user, (stream, (variance, outage)) in enumerate(zip(streams, stated, strict=True)):
+            verdict = self._verdict(user, stream, now, variance, outage, eligible[:, user])
+            reasons.append(verdict if isinstance(verdict, Reason) else Reason.UNPREDICTABLE)
+            if isinstance(verdict, Reason):
+                eligible[:, user] = False
+                verdict = Verdict(stream.last_believed(H[:, user]), white(0.0, n), 1.0)
+            elif self._width and num_subbands > 1:
+                verdict = _across_subbands(verdict, eligible[:, user], self._width)
+            means[:, user] = verdict.band
+            errors.append(verdict.error)
+            backoffs.append(verdict.backoff)
+            own = verdict.error.variances.item(0)
+            clarity.append(own / (own + variance) if statement.raw and variance else 1.0)
+        band = statement.blank._replace(H=means, sinr=statement.blank.sinr * backoffs)
+        return Forecast(widened(band, errors), eligible, reasons, clarity)
 
-    def _score(self, H: Complexes, window: Window) -> None:
-        """Test the predictors as if `H` were the end of a window like this one."""
-        now, times, skip = window.csi_time_ms, self._times, 0
-        while (
-            skip < DEPTH - ORDER and skip < len(times) and now - times[skip] < 0.99 * window.end_ms
-        ):
-            skip += 1
-        if skip + ORDER > len(times):
-            return
-        ages = [now - time for time in islice(times, skip, skip + ORDER)]
-        reach = (window.end_ms - window.start_ms) / 2
-        timing = [reach, *ages]
-        if not self._fitted_for or math.dist(timing, self._fitted_for) > 1e-6 * ages[0]:
-            self._fitted = predictors.fit_all(self._models, np.array(ages), reach)
-            self._fitted_for = timing
-        tracks.score(self._tracks, self._newest, skip, H, *self._fitted)
-        self._tested_ms += (0.02 if self._tested_ms else 1) * (ages[0] - self._tested_ms)
+    def _verdict(
+        self, user: int, stream: Stream, now: "_Present", stated: float, outage: float, heard: Flags
+    ) -> Verdict | Reason:
+        """Also marks in `heard` the subbands that it holds for."""
+        window, statement, deviations = now.window, now.statement, normal_deviations(outage)
+        end = None if window is None else window.end_ms + stream.vagueness_ms
+        if window is None or end is None or end <= window.csi_times_ms[user]:
+            return now.verdict(user, heard)
+        track = stream.track
+        outlook = track.outlook(window.start_ms, end, stated, outage, deviations)
+        if track.shaken:
+            return Reason.UNPREDICTABLE
+        blind = track.between_estimates(window.start_ms, end)
+        if (outlook is None or blind) and statement.stated and self._doppler_hz is not None:
+            present = now.verdict(user, heard)
+            lead = end - window.csi_times_ms[user]
+            if not isinstance(present, Reason):
+                held = by_bound(present, self._doppler_hz, lead, deviations)
+                if held is not None and (outlook is None or held.backoff < _BRIEF):
+                    return held
+        if outlook is None:
+            return Reason.LEARNING
+        heard[:] = track.heard
+        return by_track(outlook, stated, statement.raw) or Reason.UNPREDICTABLE
 
 
-def _widen(problem: Problem, added: Reals, shapes: Complexes, white: bool) -> Problem:
-    """`problem` with ``added * shapes`` added to each user's covariance."""
-    if problem.bounded:
-        if not white:
-            added = added * np.abs(shapes).sum(axis=2).max(axis=1)  # above every eigenvalue
-        spread = problem.spread + _BOUND * np.sqrt(added / 2)
-        variance = problem.unit_variance * problem.spread**2 + added / 2
-        unit = np.divide(variance, spread**2, out=problem.unit_variance.copy(), where=spread > 0)
-        return problem._replace(spread=spread, unit_variance=unit)
-    if white and problem.white:
-        return problem._replace(spread=np.hypot(problem.spread, np.sqrt(added)))
-    root = tracks.summed_roots(problem.root, problem.spread, added, shapes)
-    return problem._replace(spread=np.ones(len(added)), root=root)
+class _Present:
+    """Every user's channel at the time of its estimate, worked out only if some user needs it.
+
+    Whatever the spec says, the estimates are treated as raw, which is the safer reading.
+    """
+
+    def __init__(
+        self, H: Complexes, statement: Statement, window: Window | None, streams: Sequence[Stream]
+    ) -> None:
+        self.window, self.statement = window, statement
+        self._H, self._streams = H, streams
+        self._snapshot: Snapshot | None = None
+        self._measured: list[Scatter | None] = []
+
+    def verdict(self, user: int, heard: Flags) -> Verdict | Reason:
+        statement = self.statement
+        if self._snapshot is None:
+            self._snapshot = self._work_out()
+        H, errors, usable = self._snapshot
+        heard[:] = usable[:, user]
+        if statement.stated:
+            error = errors[user] if statement.raw else white(0.0, H.shape[2])
+            return Verdict(H[:, user], error, 1.0)
+        measured = self._measured[user]
+        if self._streams[user].track.shaken:
+            return Reason.UNPREDICTABLE
+        return Reason.LEARNING if measured is None else Verdict(H[:, user], measured, 1.0)
+
+    def _work_out(self) -> Snapshot:
+        H, statement, streams = self._H, self.statement, self._streams
+        if self.window is not None:
+            rows = zip(streams, H.swapaxes(0, 1), strict=True)
+            H = np.stack([stream.current(own, self.window) for stream, own in rows], axis=1)
+        noise, nothing = statement.variances, [None] * len(streams)
+        if not statement.stated:
+            # Noise and motion cannot be told apart in less than one interval, so both count.
+            outages = statement.blank.outage.tolist()
+            steps = [
+                stream.one_step(outage) for stream, outage in zip(streams, outages, strict=True)
+            ]
+            self._measured = [step and step[0] for step in steps]
+            noise = np.array([step[1] if step else 0.0 for step in steps])
+        if not statement.raw:
+            return snapshot(H, noise, nothing)
+        priors, fitting = [], np.ones(H.shape[:2], np.bool_)
+        for user, (stream, variance) in enumerate(zip(streams, noise.tolist(), strict=True)):
+            learner = stream.learner
+            fit = fits(H[:, user], variance, learner.prior)
+            priors.append(learner.prior if fit.mean() > _MOSTLY else None)
+            fitting[:, user] = fit | (priors[-1] is None)
+            learner.note(H[:, user], variance)
+        found = snapshot(H, noise, priors)
+        return found._replace(usable=found.usable & fitting)
 
 
-def mean_variance(problem: Problem) -> Reals:
-    variance: Reals = 2 * problem.unit_variance * problem.spread**2
-    if not problem.white:
-        variance *= (np.abs(problem.root) ** 2).sum(axis=(1, 2)) / problem.H.shape[1]
-    return variance
+@lru_cache(maxsize=256)
+def normal_deviations(outage: float) -> float:
+    """How many standard deviations below its mean a Gaussian has this quantile."""
+    return -NormalDist().inv_cdf(min(outage, 0.999))
 
 
-def warm_up(problem: Problem) -> None:
-    """Compile every kernel, by running a forecaster that is then thrown away."""
-    forecaster = Forecaster(Ageing(), *problem.H.shape)
-    for slot in range(ORDER + 1):
-        forecaster.advance(problem, Window(float(slot), 1.0, 1.0), error_stated=True)
-    num_users, n = problem.H.shape
-    shapes = np.zeros((num_users, n, n), np.complex128)
-    tracks.summed_roots(problem.root, problem.spread, problem.spread, shapes)
+def _across_subbands(verdict: Verdict, heard: Flags, width: float) -> Verdict:
+    """Widen the error by the change from a subband's middle to its edge, as neighbours show it."""
+    band, (space, variances, negligible), backoff = verdict
+    pairs = np.flatnonzero(heard[1:] & heard[:-1])
+    pairs = pairs[:: len(pairs) // 32 + 1]
+    lower, upper = band[pairs], band[pairs + 1]
+    turns = np.exp(-1j * np.angle(np.vecdot(lower, upper)))
+    steps = (upper * turns[:, None] - lower) @ space.conj().T
+    # Turning hid half of the change along the channel, which in a narrow one is half of it all.
+    change = width**2 / 4 * 1.5 * np.vecdot(steps.T, steps.T).real / max(len(pairs), 1)
+    luck = 1 + change.max() * len(band) / max(np.vdot(band, band).real, 1e-300)
+    return Verdict(band, Scatter(space, variances + change, negligible), backoff * luck)
+
+
+def chores(streams: Sequence[Stream]) -> Iterator[None]:
+    """This step's share of refitting, a stage at a time. It may be cut short after any of them."""
+    tracks = [track for stream in streams if (track := stream.started) is not None]
+    share = math.ceil(sum(track.pace for track in tracks))
+    for track in sorted(tracks, key=lambda track: -track.overdue):
+        while share and track.chore():
+            share -= 1
+            yield

@@ -1,15 +1,40 @@
-"""The outer loop: outage reports scale each user's error until its outage meets the target."""
+"""A user's safety margin: a back-off on its SINR target, so that more of it is never less safe.
+
+Two loops move it. The audit scores each promise on later CSI, and only tightens. With learning,
+outage reports settle it where the outage meets the target, which may be below zero. Both count in
+standard deviations of the user's SINR, so that they suit a still channel as well as a fast one.
+"""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.numerics.arrays import Flags, Indices, Reals, carry, finite_reals
-from safebeam.problem import Problem
+from safebeam.band import Band
+from safebeam.numerics.arrays import Flags, Reals, finite_reals
+from safebeam.numerics.compiled import kernel
+from safebeam.numerics.linalg import inner
 
-_AIM = 0.95  # of the allowed outage; the rest pays for users who wait
-_STEP = 0.1  # in the log of the variance, for each outage beyond the aim
-_LOWEST, _HIGHEST = -np.log(10), np.log(1e12)
-_SEED = 1e-5  # a raised margin adds this share of the channel's power, so that zero error can grow
+AIM = 0.95  # of the allowed outage, for reports; the rest pays for steps without a promise
+_REPORT_STEP = 0.1  # deviations for each outage, at a target of 0.1; larger is quicker and rougher
+_LOWEST = -3.0  # deviations that reports can take off
+_DISCREDIT = 1.0  # deviations that reports can add before a doubtful forecast is given up
+_STRETCH = 1.5  # deviations taken off for a user that would otherwise be refused
+_MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
+_CUSHION = 4.0  # outages' worth of the first credit that is never spent, so short runs stay under
+_STEADY = 0.5  # deviations that a report's allowed outages may be worth, lest the loop overshoot
+
+_AUDIT_STEP = 0.2
+_AUDIT_AIM = 0.9
+_AUDIT_SLACK = 3.0  # times that while reports come, since it sees only some slots of a window
+_REPORTED = 64  # steps for which a report counts as recent
+_ALARM, _ALARM_FADE = 1.0, 0.7  # deviations added at once by a miss, since misses come in bursts
+_AUDIT_FADE = 0.97  # for each step without a promise, which leaves nothing to audit
+
+_LEAST_DB, _MOST_DB = 0.1, 3.0  # of a deviation
+_CURVE = 0.02  # dB for each squared deviation, which rescues a model that has no error at all
+_HIGHEST_DB = 60.0
 
 
 def checked_counts(name: str, value: ArrayLike, num_users: int) -> Reals:
@@ -21,31 +46,114 @@ def checked_counts(name: str, value: ArrayLike, num_users: int) -> Reals:
     return counts
 
 
-class Margins:
-    """The log of a factor on each user's error variance."""
+class Margin:
+    """One user's two loops.
+
+    Attributes:
+        target: The user's outage target.
+        debt: Reported outages beyond those allowed. Credit is capped, which only raises it.
+    """
 
     def __init__(self) -> None:
-        self._level = np.zeros(0)
-        self._target = np.zeros(0)
+        self.target = 0.1
+        self.debt, self._cushion = 0.0, _CUSHION
+        self._rate = self._audited = self._alarm = self._refused = 0.0
+        self._since_report, self._discredited = _REPORTED, False
 
-    def move(self, rows: Indices) -> None:
-        self._level, self._target = carry(self._level, rows), carry(self._target, rows)
+    @property
+    def deviations(self) -> float:
+        return self._audited + self._alarm + self._rate * self.debt
 
-    def apply(self, problem: Problem) -> Problem:
-        self._target = problem.outage
-        factor = np.exp(self._level)
-        variance = factor * problem.spread**2
-        if problem.white:
-            power = np.vecdot(problem.H, problem.H).real / problem.H.shape[1]
-            variance += _SEED * np.maximum(factor - 1, 0) * power
-        return problem._replace(spread=np.sqrt(variance))
+    @property
+    def steered(self) -> bool:
+        """Whether reports are coming."""
+        return self._since_report < _REPORTED
 
-    def report(self, rows: Indices, promised: Reals, outages: Reals) -> None:
-        """A long report moves the level by less than one, so that it cannot overshoot far."""
-        allowed = _AIM * self._target[rows] * promised
-        change = _STEP * (outages - allowed) / np.maximum(1, _STEP * (outages + allowed))
-        self._level[rows] = np.clip(self._level[rows] + change, _LOWEST, _HIGHEST)
+    @property
+    def vouches(self) -> bool:
+        """Whether they are, and have never shown the model to be far off."""
+        return self.steered and not self._discredited
 
-    def wait(self, unserved: Flags) -> None:
-        """A user without a promise gets no reports, so its raised margin must fall by itself."""
-        self._level -= (unserved & (self._level > 0)) * (_STEP * (1 - _AIM)) * self._target
+    def factor(self, deviation_db: float, stretched: bool = False) -> float:
+        """On the SINR target. A `stretched` one risks an outage where a refusal would ensure it."""
+        deviations = self.deviations - _STRETCH * stretched
+        decibels = deviations * (deviation_db + _CURVE * max(deviations, 0))
+        return float(10 ** (min(decibels, _HIGHEST_DB) / 10))
+
+    def report(self, promised: float, outages: float) -> None:
+        # Rare refusals are outages too, so the promised slots make room for them.
+        room = min(self._refused, _MOST_ROOM * self.target) if self._refused < self.target else 0.0
+        allowed = (AIM * self.target - room) * promised
+        step = _REPORT_STEP * (0.1 / self.target) ** 0.25
+        if promised:
+            # A long report slows the loop at once, and short ones speed it up again by degrees.
+            rate = step / max(1.0, step * allowed / _STEADY)
+            self._rate = min(rate, 1.1 * self._rate or rate)
+            floor = (_LOWEST - self._audited) / self._rate
+            saved = min(max(allowed - outages - max(self.debt, 0.0), 0.0), self._cushion)
+            self._cushion -= saved
+            self.debt, self._since_report = max(self.debt + outages - allowed + saved, floor), 0
+            self._discredited |= self._rate * self.debt > _DISCREDIT
+
+    def audit(self, missed: float, expected: float, weight: float) -> None:
+        """A share `missed` of some promises failed on later CSI, where `expected` would be fair."""
+        aim = expected * (_AUDIT_SLACK if self.steered else _AUDIT_AIM)
+        step = _AUDIT_STEP * min(math.sqrt(0.1 / self.target), 3.0)
+        self._audited = max(self._audited + weight * step * (missed - aim), 0.0)
+        self._alarm = max(self._alarm, _ALARM * (missed - _AUDIT_SLACK * expected * (missed < 1)))
+
+    def step(self, served: float) -> None:
+        """Count a step that `served` this share of the band.
+
+        A user without a promise gets no news, so a raised margin must fall by itself.
+        """
+        self._since_report += 1
+        self._alarm *= _ALARM_FADE * (self._alarm > 0.01)
+        if self._rate:
+            self._refused += (1 - served - self._refused) * self.target / _REFUSALS
+        if not served:
+            self._audited *= _AUDIT_FADE
+            self.debt -= min(max(self.debt, 0.0), (1 - AIM) * self.target)
+
+
+def backed_off(band: Band, margins: Sequence[Margin]) -> Band:
+    """`band` with each user's margin on its targets. Margins learn their outage targets here."""
+    for margin, target in zip(margins, band.outage.tolist(), strict=True):
+        margin.target = target
+    if not any(margin.deviations for margin in margins):
+        return band
+    factors = map(Margin.factor, margins, deviations_db(band).tolist())
+    return band._replace(sinr=band.sinr * list(factors))
+
+
+def stretched(band: Band, margins: Sequence[Margin], refused: Flags) -> Band:
+    """`band`, which is `backed_off`, with less margin for those of the `refused` who may have it.
+
+    Only reports allow this, since they count what it costs.
+    """
+    refused = refused & [margin.vouches for margin in margins]
+    if not refused.any():
+        return band
+    pairs = zip(margins, deviations_db(band).tolist(), strict=True)
+    ratios = [margin.factor(each, stretched=True) / margin.factor(each) for margin, each in pairs]
+    return band._replace(sinr=np.where(refused, band.sinr * ratios, band.sinr))
+
+
+@kernel
+def deviations_db(band: Band) -> Reals:
+    """Roughly each user's standard deviation of SINR: from its signal, and from what leaks in."""
+    num_subbands, num_users, n = band.H.shape
+    deviations, stride = np.empty(num_users), 1 + num_subbands // 16
+    for i in range(num_users):
+        power = count = coloured = 0.0
+        for s in range(0, num_subbands, stride):
+            power, count = power + inner(band.H[s, i], band.H[s, i]).real, count + 1
+        for mode in band.modes[i]:
+            coloured += inner(mode, mode).real
+        level = 2 * band.unit_variance[i] * band.spread[i] ** 2
+        along = level + coloured / min(max(len(band.modes[i]), 1), 3)
+        signal = power / count + along + 1e-300
+        leak = band.sinr[0, i] * math.sqrt(num_users - 1) * (level + coloured / n) / signal
+        deviation = 10 / math.log(10) * math.sqrt(2 * along / signal + leak**2)
+        deviations[i] = min(max(deviation, _LEAST_DB), _MOST_DB) if deviation >= 0 else _MOST_DB
+    return deviations

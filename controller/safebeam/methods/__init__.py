@@ -1,9 +1,18 @@
 """The methods: one module each, and one line each in `METHODS`."""
 
-from safebeam.methods import bernstein, bounded, decomposition, exact, nominal, socp, sphere
+from safebeam.methods import (
+    bernstein,
+    bounded,
+    decomposition,
+    exact,
+    loading,
+    nominal,
+    socp,
+    sphere,
+)
 from safebeam.methods.base import Method
 
-__all__ = ["METHODS", "Method", "find_method"]
+__all__ = ["METHODS", "Method", "find_method", "only_bounded"]
 
 METHODS = (
     sphere.SPHERE,
@@ -15,6 +24,7 @@ METHODS = (
     decomposition.SOC,
     bounded.SOC,
     exact.EXACT,
+    loading.LOADING,
     socp.GAUSSIAN,
     socp.BOUNDED,
     nominal.NOMINAL,
@@ -23,8 +33,7 @@ METHODS = (
 
 def find_method(name: str, bounded: bool) -> Method:
     """The method called `name`, in any letter case, for bounded or for Gaussian errors."""
-    wanted = str(name).lower()
-    named = [m for m in METHODS if wanted in (m.name, *map(str.lower, m.aliases))]
+    named = _named(name)
     fitting = [m for m in METHODS if (m.bounded if bounded else m.gaussian)]
     for method in named:
         if method in fitting:
@@ -33,3 +42,13 @@ def find_method(name: str, bounded: bool) -> Method:
     fault = f"does not fit {errors} errors" if named else "is unknown"
     choices = ", ".join(m.name for m in fitting)
     raise ValueError(f"method {name!r} {fault}; for {errors} errors choose from {choices}")
+
+
+def only_bounded(name: str) -> bool:
+    """Whether the method called `name` is one for bounded errors alone."""
+    named = _named(name)
+    return bool(named) and not any(method.gaussian for method in named)
+
+
+def _named(name: str) -> list[Method]:
+    return [m for m in METHODS if str(name).lower() in (m.name, *map(str.lower, m.aliases))]

@@ -1,6 +1,6 @@
 """Array types, and the checks that turn a caller's values into them."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,8 @@ Scalar = TypeVar("Scalar", bound=np.generic)
 
 def finite_complexes(name: str, value: ArrayLike) -> Complexes:
     """A C-ordered complex copy of `value`, which must hold finite numbers only."""
+    if type(value) is not np.ndarray and getattr(value, "mask", np.False_) is not np.False_:
+        _refuse_masked(name, value)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -23,8 +25,21 @@ def finite_complexes(name: str, value: ArrayLike) -> Complexes:
     array = np.array(array, dtype=np.complex128, order="C")
     # A finite sum of squares is the quick proof; it can also overflow for finite numbers.
     if not (np.vdot(array, array).real < np.inf or np.isfinite(array).all()):
-        raise ValueError(f"{name} holds NaN or infinity")
+        raise ValueError(f"{name} holds NaN or infinity{_place(~np.isfinite(array))}")
     return array
+
+
+def _refuse_masked(name: str, value: Any) -> None:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values{_place(np.ma.getmaskarray(value))}")
+
+
+def _place(faults: Flags) -> str:
+    """Where the first of `faults` is."""
+    index = np.argwhere(faults)[0].tolist()
+    if len(index) < 2:
+        return f" at index {index[0]}" if index else ""
+    return f" in row {index[-2]}, at index {index}"
 
 
 def finite_reals(name: str, value: ArrayLike) -> Reals:

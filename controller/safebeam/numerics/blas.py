@@ -1,8 +1,4 @@
-"""SciPy's BLAS and LAPACK for kernels: in place, without exceptions, on C-ordered arrays.
-
-Importing this limits the process's BLAS to one thread. At these sizes more threads add only
-latency, and they spin on the cores that other cells need.
-"""
+"""SciPy's BLAS and LAPACK for kernels: in place, without exceptions, on C-ordered arrays."""
 
 from typing import Any
 
@@ -11,7 +7,6 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
-from threadpoolctl import threadpool_limits
 
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.compiled import kernel
@@ -47,7 +42,6 @@ _zgemm = _routine("blas", "zgemm")
 _dsyrk = _routine("blas", "dsyrk")
 _dtrsv = _routine("blas", "dtrsv")
 _dpotrf = _routine("lapack", "dpotrf")
-threadpool_limits(1, user_api="blas")
 
 
 @kernel

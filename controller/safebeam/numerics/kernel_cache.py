@@ -4,49 +4,75 @@ That takes half the time on two cores, and the 300 MB that Numba's compiler neve
 with the children. Where they cannot run, kernels compile in this process when first called.
 """
 
+import logging
 import os
 import subprocess
 import sys
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from filelock import FileLock
 
-from safebeam.numerics.compiled import announce, cache_root, fingerprint
+from safebeam.numerics.kernel_store import cache_root, fingerprint
 
 _IN_CHILD = "SAFEBEAM_PRECOMPILING"
 
+_log = logging.getLogger("safebeam")
+
 
 @cache
-def fill(primal_dual: bool) -> None:
-    """Return once the kernels are cached, whichever process compiles them.
-
-    Method I's `primal_dual` steps add a third to the wait, so only those who need them have it.
-    """
-    root = cache_root()
-    if root is None or _IN_CHILD in os.environ or getattr(sys, "frozen", False):
+def fill(*parts: str) -> None:
+    """Return once these `parts` of `precompile` are cached, or cannot be."""
+    if _IN_CHILD in os.environ or not missing(parts):
         return
-    version = fingerprint(Path(__file__).parents[1] / "precompile.py")
-    for parts in [("search", "rest"), ("primal-dual",)][: 1 + primal_dual]:
-        done = root / f"{version}.{parts[0]}"
-        if not done.exists():
-            announce()
-            with suppress(OSError), FileLock(root / "lock"):
-                if not done.exists() and _run_children(parts):
-                    done.touch()
+    _announce()
+    with suppress(OSError):
+        list(compile_missing(parts))
 
 
-def _run_children(parts: tuple[str, ...]) -> bool:
+def missing(parts: Iterable[str]) -> list[str]:
+    return [part for part in parts if not os.access(_marker(part), os.F_OK)]
+
+
+def compile_missing(parts: Iterable[str]) -> Iterator[str]:
+    """Yield each part as it is compiled. Raises `OSError` if the cache or a child fails."""
+    if getattr(sys, "frozen", False) or not sys.executable:
+        raise ChildProcessError("this program has no Python interpreter to compile with")
+    cache_root().mkdir(parents=True, exist_ok=True)
+    with FileLock(cache_root() / "lock"), ThreadPoolExecutor(2) as pool:
+        for done in as_completed([pool.submit(_compile, part) for part in missing(parts)]):
+            yield done.result()
+
+
+def _marker(part: str) -> Path:
+    return cache_root() / f"{fingerprint(Path(__file__).parents[1] / 'precompile.py')}.{part}"
+
+
+def _compile(part: str) -> str:
+    if not _run_child(part):
+        raise ChildProcessError(f"the kernels of {part!r} could not be compiled")
+    _marker(part).touch()
+    return part
+
+
+def _run_child(part: str) -> bool:
+    """The child ends when its standard input does, so it never outlives this process."""
     environment = os.environ | {_IN_CHILD: "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    with ExitStack() as stack:
-        children = []
-        for part in parts:
-            command = [sys.executable, "-P", "-m", "safebeam.precompile", part]
-            quiet = subprocess.DEVNULL
-            child = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment
-            )
-            children.append(stack.enter_context(child))
-            stack.callback(child.kill)
-        return {child.wait() for child in children} == {0}
+    command = [sys.executable, "-P", "-m", "safebeam.precompile", part]
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment
+    ) as child:
+        return child.wait() == 0
+
+
+@cache
+def _announce() -> None:
+    _log.warning(
+        "safebeam is compiling its kernels, which takes about a minute. Later starts load them "
+        "from %s, if that is writable; SAFEBEAM_CACHE_DIR names another folder.",
+        cache_root(),
+    )

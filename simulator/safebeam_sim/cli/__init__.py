@@ -3,13 +3,14 @@
 import typer
 
 from safebeam.cli import errors
+from safebeam.cli.version import Version
 from safebeam_sim.cli import export, paper, profile, replay, report, run, sweep
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 @app.callback()
-def _overview() -> None:
+def _overview(version: Version = False) -> None:
     """A simulated base station for the safebeam controller, and studies built on it."""
 
 

@@ -25,7 +25,8 @@ def transform(matrices: Complexes, rows: Complexes) -> Complexes:
 
 def steering(angles: Reals, num_antennas: int) -> Complexes:
     """The response of a half-wavelength line array to each angle from broadside, as rows."""
-    return np.exp(1j * np.pi * np.outer(np.sin(angles), np.arange(num_antennas)))
+    rows: Complexes = np.exp(1j * np.pi * np.outer(np.sin(angles), np.arange(num_antennas)))
+    return rows
 
 
 def exponential_correlation(correlation: float, directions: Complexes) -> Complexes:

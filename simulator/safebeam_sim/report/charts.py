@@ -29,6 +29,9 @@ _METHOD_LOOKS = {
     "socp": 6,
     "best-effort": 6,
     "held": 7,
+    "loading": 5,
+    "zf": 1,
+    "rzf": 1,
 }
 
 STYLE: dict[Any, Any] = {
@@ -58,23 +61,24 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def look(index: int) -> dict[str, Any]:
+def look(index: int, **changes: Any) -> dict[str, Any]:
     """Line properties of a figure's `index`-th series."""
     lap, place = divmod(index, len(_COLOURS))
     return {
         "color": _COLOURS[place],
         "marker": _MARKERS[place],
         "linestyle": _DASHES[lap % len(_DASHES)],
+        **changes,
     }
 
 
-def method_look(method: str) -> dict[str, Any]:
+def method_look(method: str, **changes: Any) -> dict[str, Any]:
     """Line properties of a method or rung. A published form is its correction's, dotted."""
     corrected = method.removesuffix("-published")
     properties = look(_METHOD_LOOKS.get(corrected, 7))
     if corrected != method:
         properties |= {"linestyle": ":", "markerfacecolor": "white"}
-    return properties
+    return properties | changes
 
 
 def limit_line(axes: Axes, label: str, *, x: float | None = None, y: float = 0) -> None:

@@ -34,7 +34,7 @@ def draw_outage(runs: Sequence[Run], axes: Axes, *, promised: bool) -> None:
             capsize=3,
             clip_on=False,
             label=run.scenario.method,
-            **method_look(run.scenario.method) | {"linestyle": ""},
+            **method_look(run.scenario.method, linestyle=""),
         )
     target = 100 * runs[0].outage_target
     axes.hlines(target, users - 0.5, users + 0.5, "black", "--", linewidth=1, label="target")
@@ -111,7 +111,7 @@ def draw_patterns(W: Complexes, axes: Axes) -> None:
     gain = np.abs(steering(np.radians(degrees), len(W)) @ W) ** 2
     gain_db = 10 * np.log10(np.maximum(gain / gain.max(), 1e-9))
     for index, user in enumerate(np.flatnonzero(W.any(axis=0))[:MAX_BEAMS]):
-        style = look(index) | {"linewidth": 1.2, "markevery": [int(gain[:, user].argmax())]}
+        style = look(index, linewidth=1.2, markevery=[int(gain[:, user].argmax())])
         axes.plot(degrees, gain_db[:, user], label=f"user {user}", **style)
     axes.set(xlabel="Angle from broadside (degrees)", xticks=range(-90, 91, 30), xlim=(-90, 90))
     axes.set(ylabel="Radiated power, relative to the peak (dB)", ylim=(-_PATTERN_SPAN_DB, 2))

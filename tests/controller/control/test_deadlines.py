@@ -7,6 +7,7 @@ import pytest
 
 import safebeam as sb
 from safebeam.control.deadline.worker import Worker
+from safebeam.design.loading.engine import Job
 from safebeam.design.solver import Solver
 from tests.controller.control.cells import antenna_powers, channel, sampled_outage, spec
 
@@ -33,7 +34,7 @@ class Machine:
 
 @pytest.fixture
 def machine(monkeypatch):
-    machine, solve = Machine(), Solver.solve
+    machine, solve, design = Machine(), Solver.solve, Job.design
 
     def slowly(solver, problem, **options):
         solution = solve(solver, problem, **options)
@@ -41,7 +42,13 @@ def machine(monkeypatch):
         machine.ran.append(solution.method)
         return solution
 
+    def in_lanes(job, subbands=None):
+        design(job, subbands)
+        machine.now += 2 * machine.cost_ms["soc"] / 1000
+        machine.ran.append("soc")
+
     monkeypatch.setattr(Solver, "solve", slowly)
+    monkeypatch.setattr(Job, "design", in_lanes)
     return machine
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import safebeam as sb
-from safebeam.control.best_effort import PowerLoading, plain_beams
+from safebeam.control.best_effort import closest_beams, plain_beams
 from safebeam.problem import pose
 from tests.controller.control.cells import channel, sampled_outage, spec
 
@@ -62,7 +62,7 @@ def test_relax_leaves_out_a_user_that_no_target_would_suit():
 def test_best_effort_loads_power_under_the_caps_instead_of_scaling_it():
     H = channel(3, 4) * [[1], [0.2], [1]]
     problem = pose(H, spec(max_power=1, max_antenna_power=0.3))
-    W, scaled = PowerLoading(3, 4).beams(problem), plain_beams(problem)
+    W, scaled = closest_beams(problem), plain_beams(problem, H[None])[0]
     shares = np.abs(scaled) ** 2 / (np.abs(scaled) ** 2).sum(axis=0)
     gains = np.abs(H @ scaled) ** 2 / (np.abs(scaled) ** 2).sum(axis=0)
     gains *= np.where(np.eye(3), 1 / problem.sinr, -1) / 0.1

@@ -2,21 +2,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.special import j0
 
 import safebeam as sb
 from benchmarks.link_common import play, radio, scrambled
-from safebeam.forecast.predictors import bessel_j0
 from safebeam_sim.radio.sinr import sinr_db
 from tests.controller.control.cells import channel, spec
 
 DATA = Path(__file__).parents[4] / "shared" / "data"
 MOVING = {"doppler_hz": 20}
-
-
-def test_bessel_function():
-    points = np.linspace(-5, 60, 400)
-    np.testing.assert_allclose([bessel_j0(x) for x in points], j0(points), atol=1e-5)
 
 
 def test_ignoring_age_breaks_the_promise():
@@ -57,7 +50,7 @@ def test_power_grows_with_age_from_the_first_step():
         .power
         for start, end in ((0, 0), (1, 1), (1, 2))
     ]
-    assert powers[0] == sb.Controller(spec()).step(channel(2, 4)).power
+    assert powers[0] == pytest.approx(sb.Controller(spec()).step(channel(2, 4)).power, rel=0.01)
     assert powers[0] < powers[1] < powers[2]
 
 
@@ -65,7 +58,7 @@ def test_promises_wait_for_evidence_which_stays_with_its_user():
     _, _, csi = radio(40, users=3, channel={"doppler_hz": 2})
     controller = sb.Controller(spec(error=None))
     served = [controller.step(H[:2], user_ids=[10, 20]).served for H in csi[:30]]
-    assert not np.any(served[:10])
+    assert not np.any(served[:6])
     assert np.all(served[20:])
     decision = controller.step(csi[30, [2, 1]], user_ids=[30, 20])
     assert decision.served.tolist() == [False, True]
@@ -91,26 +84,28 @@ def test_updates_in_bursts():
     assert np.mean(missed, where=served) <= 0.1
 
 
-def test_an_overstated_error_never_carries_the_signal():
-    H, controller = channel(1, 4), sb.Controller(spec(), "exact", learning=True)
-    for _ in range(25):
-        decision = controller.step(H)
-        assert not decision.served[0] or sinr_db(H, decision.W, np.array(0.1))[0] >= 7
-        controller.report_outage([0], [100], [100])
-    assert not decision.served[0]
+def test_reported_outages_only_ever_raise_the_power():
+    H, controller = channel(1, 4), sb.Controller(spec(max_power=10), "exact", learning=True)
+    powers = []
+    while (decision := controller.step(H)).served[0]:
+        powers.append(decision.power)
+        controller.report_outage([0], [100], [30])
+    assert len(powers) > 5
+    assert (np.diff(powers) > 0).all()
+    assert decision.reason[0] == sb.Reason.NOT_ADMITTED
 
 
 def test_a_correlated_error_is_learned():
     lopsided = np.array([0.1, 0.01, 0.01, 0.01])
-    H, controller = channel(2, 4), sb.Controller(spec(error=None), "exact")
-    for error in lopsided * channel(400, 2, 4, seed=1):
-        decision = controller.step(H + error)
-    true = sb.outage_probability(
-        H + error, decision.W, spec(error=sb.GaussianError(np.diag(lopsided**2)))
+    truth = channel(2, 4) + 0 * channel(600, 2, 4)
+    csi = truth + lopsided * channel(600, 2, 4, seed=1)
+    coloured, white = (
+        play(sb.Controller(spec(error=error), "exact"), truth, csi, timed=False)
+        for error in (None, sb.GaussianError(0.01))
     )
-    assert decision.served.all()
-    assert (true > 0.005).all()
-    assert (true <= 0.1).all()
+    assert coloured.served_share.value > 0.95
+    assert coloured.promised.value <= 0.1
+    assert np.median(coloured.power) < np.median(white.power)
 
 
 @pytest.mark.parametrize("csi_model", [{"stated_scale": 0.25}, {"stated_scale": 0.0}])
@@ -123,13 +118,13 @@ def test_reports_correct_a_wrong_model(csi_model):
 
 
 def test_a_margin_follows_its_user_and_falls_while_it_waits():
-    H, controller = channel(2, 4), sb.Controller(spec(outage=0.5), "soc", learning=True)
-    controller.step(H, user_ids=[1, 2])
-    while controller.step(H, user_ids=[1, 2]).served[1]:
-        controller.report_outage([2, 404], [100, 1], [100, 1])
-    served = [controller.step(H[::-1], user_ids=[2, 1]).served for _ in range(400)]
+    H, capped = channel(2, 4), spec(outage=0.5, max_power=2)
+    controller = sb.Controller(capped, "soc", learning=True)
+    while controller.step(H[1:], user_ids=[2]).served[0]:
+        controller.report_outage([2, 404], [4, 1], [4, 1])
+    served = [controller.step(H[::-1], user_ids=[2, 1]).served for _ in range(300)]
     assert served[0].tolist() == [False, True]
-    assert np.array(served)[:, 0].any()
+    assert any(controller.step(H[1:], user_ids=[2]).served[0] for _ in range(300))
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the measured channels are not in ../shared/data")

@@ -3,11 +3,14 @@
 import math
 import statistics
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
+from safebeam.band import Band
 from safebeam.problem import Problem
 
-Shape = tuple[int, bool]
+Clock = Callable[[], float]
+Shape = tuple[int, bool, int]  # users, whether errors are white, and subbands
 
 _SAMPLES = 48
 _TAIL = 0.9  # a higher quantile would let a few stalls of the machine disable a rung
@@ -17,8 +20,8 @@ _FINISH_S = 3e-5  # kept back from every budget, to build the decision
 _LATE_SHARE = 0.002  # of steps, that `Slack` aims at
 
 
-def shape_of(problem: Problem) -> Shape:
-    return len(problem.H), problem.white
+def shape_of(work: Problem | Band) -> Shape:
+    return len(work.noise), work.white, len(work.H) if isinstance(work, Band) else 1
 
 
 class Latency:
@@ -40,14 +43,21 @@ class Latency:
         if tail is not None:
             return tail
         implied = (
-            cost * max(1.0, shape[0] / users) ** 3 * (2 if white > shape[1] else 1)
-            for (users, white), cost in self._tails.items()
+            cost
+            * max(1.0, shape[0] / users) ** 3
+            * (2 if white > shape[1] else 1)
+            * max(1.0, shape[2] / subbands)
+            for (users, white, subbands), cost in self._tails.items()
         )
         return min(implied, default=math.inf)
 
     def median(self, shape: Shape) -> float:
         samples = self._samples.get(shape)
         return statistics.median(samples) if samples else self.tail(shape) / _SAFETY
+
+    def allows(self, shape: Shape, seconds: float) -> bool:
+        """Whether to run work for a first safe answer, which is worth a small risk of lateness."""
+        return self.tail(shape) <= seconds or self.median(shape) <= seconds
 
     def record(self, shape: Shape, seconds: float, retried: bool = False) -> None:
         """A retry drops the older samples, which are what kept the work from running."""
@@ -79,7 +89,7 @@ class Deadlines(NamedTuple):
     extra: float  # earlier, for work that only improves on it
 
 
-_NEVER = Deadlines(math.inf, math.inf)
+NEVER = Deadlines(math.inf, math.inf)
 
 
 class Slack:
@@ -90,7 +100,7 @@ class Slack:
 
     def deadlines(self, began: float, budget_s: float) -> Deadlines:
         if budget_s == math.inf:
-            return _NEVER
+            return NEVER
         end = began + budget_s - _FINISH_S
         return Deadlines(end, end - self._share * budget_s)
 

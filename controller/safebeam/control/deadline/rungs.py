@@ -1,19 +1,19 @@
 """A method on an engine, run so that it returns before a deadline or not at all."""
 
 import math
-from collections.abc import Callable
 
-from safebeam.control.deadline.latency import Latency, shape_of
+import numpy as np
+
+from safebeam.control.deadline.latency import Clock, Latency, shape_of
 from safebeam.control.deadline.worker import Worker
 from safebeam.design.solver import MAX_ITERATIONS, Solver, Start
 from safebeam.problem import Problem
 from safebeam.solution import Solution, Status
 
-Clock = Callable[[], float]
-
 _FIXED_COST = 2.0  # of starting and verifying a Newton solve, in iterations
 _PATIENT, _BRIEF = 20, 8  # iterations without a deadline; the fewer while overloaded
 _CALIBRATION_RUNS = 3
+_REHEARSED = 256  # complex unknowns, at most, in a problem that is solved only to time it
 _HANDOVER_S = 5e-4  # a process that waits can wake this late
 _OPTIMISM = 4.0  # a conic solve that seems this many times too slow is still worth timing
 _LAUNCH_S = 0.02  # starting a worker is worth it, and safe, only with this much time in hand
@@ -26,7 +26,7 @@ def is_settled(solution: Solution, solver: Solver) -> bool:
     return solution.converged and solver.method.constraints is None
 
 
-class NewtonRung:
+class LocalRung:
     """Runs on the calling thread, for as many iterations as fit."""
 
     def __init__(self, solver: Solver, clock: Clock) -> None:
@@ -34,8 +34,9 @@ class NewtonRung:
         self._iteration = Latency()
 
     def prepare(self, samples: list[Problem]) -> None:
-        for problem in samples:
-            self.solver.prepare(problem)
+        """Large problems are timed for fewer users, from which `Latency` extrapolates."""
+        self.solver.prepare(samples[0])
+        for problem in {len(part.H): part for part in map(_affordable, samples)}.values():
             # Kernels that only a warm start or a later iteration reaches must load now too.
             iterate = self.solver.solve(problem, conic_time_s=0).iterate
             if iterate is not None:
@@ -63,14 +64,14 @@ class NewtonRung:
         return solution if better.W is None else better
 
     def attempt(
-        self, problem: Problem, start: Start | None, seconds: float, keen: bool = False
+        self, problem: Problem, start: Start | None, seconds: float, first: bool
     ) -> Solution | None:
-        """None if there is no time: by the tail latency or, if `keen`, by the median."""
+        """None if there is no time: by the tail, or for a `first` safe answer by the median."""
         shape = shape_of(problem)
         affordable = seconds / max(self._iteration.tail(shape), 1e-12) - _FIXED_COST
         if affordable >= 0:
             return self._measure(problem, start, int(min(affordable, MAX_ITERATIONS)), False)
-        if keen and _FIXED_COST * self._iteration.median(shape) <= seconds:
+        if first and _FIXED_COST * self._iteration.median(shape) <= seconds:
             return self._measure(problem, start, 0, retried=False)
         if self._iteration.refuse(shape, seconds / _FIXED_COST):
             return self._measure(problem, start, 0, retried=True)
@@ -87,6 +88,12 @@ class NewtonRung:
         if solution.W is not None or solution.iterations or retried:  # a bare failure is too cheap
             self._iteration.record(shape_of(problem), cost, retried)
         return solution
+
+
+def _affordable(problem: Problem) -> Problem:
+    num_users, n = problem.H.shape
+    most = max(_REHEARSED // n, math.isqrt(_REHEARSED) if problem.white else 1)
+    return problem if num_users <= most else problem.subset(np.arange(most))
 
 
 def _usual_conic_seconds(problem: Problem) -> float:
@@ -118,7 +125,7 @@ class ConicRung:
         return self.solver.solve(problem)
 
     def attempt(
-        self, problem: Problem, start: Start | None, seconds: float, keen: bool = False
+        self, problem: Problem, start: Start | None, seconds: float, first: bool
     ) -> Solution | None:
         self._worker.receive(0)  # an answer that came too late still tells how long it took
         seconds -= _HANDOVER_S

@@ -4,6 +4,7 @@ A thread would not do: CVXPY's Python holds the interpreter lock for millisecond
 """
 
 import math
+import os
 import select
 import signal
 import socket
@@ -17,6 +18,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 
 from safebeam.design.solver import Solver
+from safebeam.numerics.host import one_blas_thread
 from safebeam.problem import Problem
 from safebeam.solution import Solution
 
@@ -30,46 +32,51 @@ class Worker:
         self._connection: Connection | None = None
         self._on_time: Callable[[float], None] | None = None
         self._stop: Callable[[], object] = lambda: None
+        self._owner = os.getpid()
 
     @property
     def running(self) -> bool:
+        if self._owner != os.getpid():  # a fork must leave the original its child
+            self.close()
         return self._connection is not None
 
     @property
     def busy(self) -> bool:
-        return self._on_time is not None
+        return self.running and self._on_time is not None
 
     def send(self, method: str, problem: Problem, on_time: Callable[[float], None]) -> None:
         """Start a solve. Once it is received, `on_time` is told how many seconds it took."""
         try:
-            (self._connection or self._launch()).send((method, problem))
+            connection = self._connection if self.running else None
+            (connection or self._launch()).send((method, problem))
             self._on_time = on_time
         except OSError:
             self.close()
 
     def receive(self, seconds: float) -> Solution | None:
         """The answer to the last `send`, if there is one and it comes within `seconds`."""
-        if self._connection is None or self._on_time is None:
+        if not self.running or self._connection is None or self._on_time is None:
             return None
         poller = select.poll()
         poller.register(self._connection, select.POLLIN)
         if not poller.poll(None if seconds > 1e6 else math.floor(1000 * seconds)):
             return None
-        solution: Solution | None
         try:
-            solution, took = self._connection.recv()
+            answer: tuple[Solution | None, float] = self._connection.recv()
         except (EOFError, OSError):
             self.close()
             return None
-        self._on_time(took)
+        self._on_time(answer[1])
         self._on_time = None
-        return solution
+        return answer[0]
 
     def close(self) -> None:
         self._stop()
         self._connection = self._on_time = None
 
     def _launch(self) -> Connection:
+        if getattr(sys, "frozen", False) or not sys.executable:
+            raise ChildProcessError("this program has no Python interpreter to start")
         ours, theirs = socket.socketpair()
         with ours, theirs:
             process = subprocess.Popen(
@@ -80,20 +87,22 @@ class Worker:
                 start_new_session=True,  # Ctrl-C is for the parent
             )
             self._connection = Connection(ours.detach())
-        self._stop = weakref.finalize(self, _stop, process, self._connection)
+        self._owner = os.getpid()
+        self._stop = weakref.finalize(self, _stop, process, self._connection, self._owner)
         return self._connection
 
 
-def _stop(process: "subprocess.Popen[bytes]", connection: Connection) -> None:
+def _stop(process: "subprocess.Popen[bytes]", connection: Connection, owner: int) -> None:
     connection.close()
-    process.send_signal(signal.SIGKILL)
-    process.wait()
+    if os.getpid() == owner:
+        process.send_signal(signal.SIGKILL)
+        process.wait()
 
 
 def serve(descriptor: int) -> None:
     """The child's loop, which ends when the parent does."""
     warnings.simplefilter("ignore")  # the parent has given them
-    with Connection(descriptor) as connection, suppress(EOFError, OSError):
+    with one_blas_thread, Connection(descriptor) as connection, suppress(EOFError, OSError):
         while True:
             connection.send(_timed_solve(*connection.recv()))
 

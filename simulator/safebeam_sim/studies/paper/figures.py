@@ -72,7 +72,7 @@ def draw_runtimes(study: Study, axes: Axes) -> None:
     runtimes = study.settings.runtimes
     for method, engine in dict.fromkeys((each.method, each.engine) for each in runtimes):
         line = [each for each in runtimes if (each.method, each.engine) == (method, engine)]
-        look = method_look(method) | {"label": f"{Design(method).label}, {engine}"}
+        look = method_look(method, label=f"{Design(method).label}, {engine}")
         if engine == "conic":
             look |= {"linestyle": "--", "markerfacecolor": "white"}
         axes.plot([each.size for each in line], [each.median_ms for each in line], **look)
@@ -82,5 +82,5 @@ def draw_runtimes(study: Study, axes: Axes) -> None:
 
 
 def _look(design: Design) -> dict[str, Any]:
-    look = method_look(design.method) | {"label": design.label}
+    look = method_look(design.method, label=design.label)
     return look | {"linestyle": "--", "markerfacecolor": "white"} if design.bisection else look

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from safebeam.design.solver import Solver
-from safebeam.methods import METHODS, find_method
+from safebeam.methods import find_method, only_bounded
 from safebeam_protocol import Client, Csi
 from safebeam_sim.radio import Link
 from safebeam_sim.report.terminal import with_progress
@@ -28,8 +28,8 @@ def make_cases(methods: Sequence[str], engines: Sequence[str], sizes: Sequence[s
         match = re.fullmatch(r"(\d+)[x×](\d+)", size.lower())
         if match is None:
             raise ValueError(f"--size {size!r} must be ANTENNASxUSERS, such as 8x4")
-        method = find_method(name, _needs_bounded_errors(name)).name
-        only = Solver(method, "auto", _needs_bounded_errors(name)).engine
+        method = find_method(name, only_bounded(name)).name
+        only = Solver(method, "auto", only_bounded(name)).engine
         chosen = engine.lower() if only == "auto" else only
         cases += [
             Case(method, chosen, int(match[1]), int(match[2]), warm) for warm in (True, False)
@@ -44,14 +44,6 @@ def run_profile(settings: Settings) -> Profile:
         return Profile(settings, [_measure(child, *pair) for pair in pairs])
 
 
-def _needs_bounded_errors(name: str) -> bool:
-    return any(
-        name.lower() in (method.name, *map(str.lower, method.aliases))
-        and not any(other.gaussian for other in METHODS if other.name == method.name)
-        for method in METHODS
-    )
-
-
 def _scenario(case: Case, settings: Settings) -> Scenario:
     """The default targets and errors, with beams that apply one slot after their CSI."""
     angle = 2 * math.sqrt(1 - _SLOT_CORRELATION)  # since J0(x) ≈ 1 - x²/4
@@ -63,7 +55,7 @@ def _scenario(case: Case, settings: Settings) -> Scenario:
             "seed": settings.seed,
             "period_ms": settings.period_ms,
             "channel": {"doppler_hz": angle / (2 * math.pi) * 1e3 / settings.period_ms},
-            "csi": {"model": "bounded" if _needs_bounded_errors(case.method) else "gaussian"},
+            "csi": {"model": "bounded" if only_bounded(case.method) else "gaussian"},
             "controller": {
                 "method": case.method,
                 "engine": case.engine,

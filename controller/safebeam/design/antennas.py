@@ -1,0 +1,47 @@
+"""Designing without dead antennas, whose caps no engine could otherwise price."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safebeam.band import Band
+from safebeam.numerics.arrays import Complexes, Flags
+from safebeam.solution import Solution, Status
+
+_LOW = 1e-3  # of the highest cap; an antenna with more is never dead
+_USELESS = 1e-4  # of the lowest SINR target; leaving out one that reaches no more costs under 2%
+
+
+def live_antennas(band: Band) -> Flags | None:
+    """None if all are."""
+    caps = band.max_antenna_power
+    if caps[0] == math.inf or (live := caps >= _LOW * caps.max()).all():
+        return None
+    gains = (np.abs(band.H) ** 2 / band.noise[:, None]).max(axis=(0, 1), initial=0.0)
+    live |= caps * gains > _USELESS * band.sinr.min(initial=math.inf)
+    return None if live.all() else live
+
+
+def on_antennas(band: Band, live: Flags) -> Band:
+    return band._replace(
+        H=np.ascontiguousarray(band.H[..., live]),
+        modes=np.ascontiguousarray(band.modes[..., live]),
+        max_antenna_power=band.max_antenna_power[live],
+    )
+
+
+def with_dead_rows(W: Complexes, live: Flags) -> Complexes:
+    whole = np.zeros((*W.shape[:-2], len(live), W.shape[-1]), np.complex128)
+    whole[..., live, :] = W
+    return whole
+
+
+def for_all_antennas(solution: Solution, band: Band, live: Flags) -> Solution:
+    """A `solution` on the `live` antennas. Its proofs hold only if the rest have no power."""
+    W = None if solution.W is None else with_dead_rows(solution.W, live)
+    solution = replace(solution, W=W, relaxation=None, iterate=None)
+    if not band.max_antenna_power[~live].any():
+        return solution
+    status = Status.NOT_FOUND if W is None else Status.FEASIBLE
+    return replace(solution, status=status, lower_bound=0.0)

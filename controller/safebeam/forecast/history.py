@@ -1,0 +1,125 @@
+"""One user's recent estimates, aligned, and the predictors that fit their times."""
+
+from collections import deque
+from itertools import islice, pairwise
+
+import numpy as np
+
+from safebeam.forecast.doppler import Singles
+from safebeam.forecast.model import Model
+from safebeam.forecast.modes import tiling, to_modes
+from safebeam.forecast.wiener import Predictor, predict, predictor
+from safebeam.numerics.arrays import Complexes, Reals
+
+# Estimates that a model is fitted on: the most, and the fewest that a wide band is cut down to.
+_LONGEST, _SHORTEST, _ENTRIES = 192, 64, 2**17
+_TAPS, _BAND_TAPS = 12, 8  # a band has less need to average its noise over time
+_REACH = 40.0  # intervals: an estimate older than this is of no use to a prediction
+_TICKS = 256  # in an interval; times that agree to one of these share a predictor
+_KEPT_PREDICTORS = 12
+
+
+class History:
+    """Rings, in which older entries follow the newest.
+
+    Attributes:
+        times: Of the estimates, newest first.
+        model: What `predict` goes by.
+    """
+
+    def __init__(self, num_subbands: int, num_antennas: int) -> None:
+        length, tiles = tiling(num_subbands)
+        capacity = min(max(_ENTRIES // (num_subbands * num_antennas), _SHORTEST), _LONGEST)
+        self.times: deque[float] = deque(maxlen=capacity)
+        self.model: Model | None = None
+        self.num_antennas = num_antennas
+        self._bands = np.zeros((capacity, length * tiles, num_antennas), np.complex64)
+        self._phases = np.zeros(capacity)
+        depth = _TAPS if num_subbands == 1 else _BAND_TAPS
+        self._recent = np.zeros((depth, length, tiles, num_antennas), np.complex128)
+        self._pushed = 0
+        self._ticks: tuple[int, ...] = ()  # between the recent estimates, newest first
+        self._predictors: dict[tuple[object, ...], Predictor] = {}
+
+    def newest(self) -> Complexes:
+        """Zeros, if there has been none."""
+        return np.array(self._bands[-self._pushed % len(self._bands)], np.complex128)
+
+    def record(self) -> tuple[Singles, Reals, Reals]:
+        """Copies of the estimates, their times, and the phases taken off them, oldest first."""
+        rows = (np.arange(len(self.times))[::-1] - self._pushed) % len(self._bands)
+        return self._bands[rows], np.array(self.times)[::-1], self._phases[rows]
+
+    def coefficients(self, band: Complexes) -> Complexes:
+        assert self.model is not None
+        modal = np.empty(self._recent.shape[1:], np.complex128)
+        to_modes(band, self.model.modes, modal)
+        return modal
+
+    def push(self, band: Complexes, modal: Complexes | None, time: float, phase: float) -> None:
+        """Add an estimate, with its `coefficients` if there is a model."""
+        self._pushed += 1
+        self._bands[-self._pushed % len(self._bands)] = band
+        self._phases[-self._pushed % len(self._bands)] = phase
+        if self.model is not None:
+            self._recent[-self._pushed % len(self._recent)] = modal
+            gap = (self._in_ticks(time - self.times[0]),) if self.times else ()
+            self._ticks = (*gap, *self._ticks)[: len(self._recent) - 1]
+        self.times.appendleft(time)
+
+    def forget(self, keep: int = 0) -> None:
+        """Drop all but the newest estimates."""
+        while len(self.times) > keep:
+            self.times.pop()
+        self._ticks = self._ticks[: max(keep - 1, 0)]
+
+    def unturn(self) -> None:
+        """Give every estimate back the phase that it came with. A new model must follow."""
+        self._bands *= np.exp(1j * self._phases).astype(np.complex64)[:, None, None]
+        self._phases[:] = 0
+
+    def adopt(self, model: Model | None) -> None:
+        self.model = model
+        self._predictors.clear()
+        if model is not None:
+            times = list(islice(self.times, len(self._recent)))
+            self._ticks = tuple(self._in_ticks(a - b) for a, b in pairwise(times))
+            for age in range(len(times)):
+                band = self._bands[(age - self._pushed) % len(self._bands)].astype(np.complex128)
+                to_modes(band, model.modes, self._recent[(age - self._pushed) % len(self._recent)])
+
+    def predictor(self, start: float, end: float, probe: float, between: bool = False) -> Predictor:
+        """For these milliseconds after the newest estimate, which may lie `between` others."""
+        assert self.model is not None
+        key = (
+            self._ticks,
+            between,
+            self._in_ticks(start),
+            self._in_ticks(end),
+            self._in_ticks(probe),
+        )
+        known = self._predictors.get(key)
+        if known is None:
+            if len(self._predictors) >= _KEPT_PREDICTORS:
+                del self._predictors[next(iter(self._predictors))]
+            ages = np.cumsum((0.0, *self._ticks)) / _TICKS
+            times = (ticks / _TICKS for ticks in key[2:])
+            spectra = self.model.between if between and self.model.between else self.model.spectra
+            known = self._predictors[key] = predictor(
+                self.model, spectra, ages[ages < _REACH], *times
+            )
+        return known
+
+    def predict(self, by: Predictor) -> tuple[Complexes, Complexes, float]:
+        """As `wiener.predict`."""
+        assert self.model is not None
+        newest = -self._pushed % len(self._recent)
+        return predict(self._recent, newest, by.taps, by.variances, self.model.modes)
+
+    def out_of_reach(self, time: float) -> bool:
+        model = self.model
+        return model is not None and time - self.times[0] > _REACH * model.interval_ms
+
+    def _in_ticks(self, duration_ms: float) -> int:
+        assert self.model is not None
+        return round(min(duration_ms / self.model.interval_ms, 1e9) * _TICKS)

@@ -1,0 +1,94 @@
+"""What is learned of one user from its recent estimates. Fitting pauses between short stages."""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam.forecast.doppler import Singles, periodograms, spectra_of
+from safebeam.forecast.folding import Spectra, unfold
+from safebeam.forecast.modes import Modes, principal_rows, tiling
+from safebeam.numerics.arrays import Reals
+
+_SPARE_BINS = 48  # beyond the record's length, so that the lags in use do not wrap round
+_ROWS_FOR_MODES = 1024  # more would refine the modes little
+
+
+class Model(NamedTuple):
+    modes: Modes
+    noise: float  # the variance of each coefficient's white part
+    interval_ms: float
+    spectra: Spectra
+    between: Spectra | None  # this and the next are as in `Unfolded`
+    likely: bool
+
+    def forgetting_modes(self) -> "Model":
+        """The same motion, for a channel that may now point anywhere."""
+        return self._replace(
+            spectra=self.spectra.pooled(), between=self.between and self.between.pooled()
+        )
+
+
+def usual_interval(times: Reals) -> float:
+    """The median, unless bursts make that far shorter than the mean."""
+    gaps = np.sort(np.diff(times[-33:]))
+    return max(gaps.item(len(gaps) // 2), 0.6 * float(gaps[: len(gaps) * 9 // 10 + 1].mean()))
+
+
+def evenly_spaced(estimates: Singles, times: Reals, interval: float) -> Singles:
+    """`estimates` on a grid that ends at the newest, by cubics through their nearest neighbours."""
+    places = (times - times[-1]) / interval
+    grid = np.arange(-min(int(1e-6 - places[0]), len(times) - 1), 1.0)
+    if len(grid) == len(times) and np.abs(grid - places).max() < 1e-3:
+        return estimates
+    after = np.searchsorted(places, grid).clip(2, len(times) - 2)
+    near = after[:, None] + np.arange(-2, 2)
+    knots, others = places[near], ~np.eye(4, dtype=np.bool_)
+    spans = np.where(others, knots[:, :, None] - knots[:, None, :], 1)
+    weights = np.where(others, (grid[:, None] - knots)[:, None, :] / spans, 1).prod(axis=2)
+    # Across a long gap a cubic would swing wide, so there a straight line has to do.
+    share = ((grid - knots[:, 1]) / (knots[:, 2] - knots[:, 1])).clip(0, 1)
+    straight = np.outer(1 - share, [0, 1, 0, 0]) + np.outer(share, [0, 0, 1, 0])
+    weights = np.where(np.abs(weights).sum(axis=1, keepdims=True) > 3, straight, weights)
+    mixing = np.zeros((len(grid), len(times)), np.float32)
+    np.put_along_axis(mixing, near, weights, axis=1)
+    parts = mixing @ estimates.reshape(len(times), -1).view(np.float32)
+    return parts.view(np.complex64).reshape(len(grid), *estimates.shape[1:])
+
+
+def fit(
+    estimates: Singles,
+    interval_ms: float,
+    noise: float | None,
+    doppler_hz: float | None,
+    coherent: bool,
+) -> Generator[None, None, Model]:
+    """Learn from evenly spaced `estimates`, (time, subbands of whole tiles, antennas).
+
+    Args:
+        noise: That of the estimates, if it is known.
+        doppler_hz: A bound on the Doppler shift, if there is one.
+        coherent: Whether the phases are as the radio gave them.
+    """
+    count, num_subbands, n = estimates.shape
+    length, tiles = tiling(num_subbands)
+    rows = estimates.reshape(-1, n)
+    space = principal_rows(rows[:: len(rows) // _ROWS_FOR_MODES | 1])
+    # From here on time is the last axis, and the one before holds the directions.
+    record = space.conj().astype(np.complex64) @ estimates.transpose(1, 2, 0)
+    yield
+    delay = np.ones((1, 1), np.complex128)
+    tiled = record.reshape(tiles, length, n * count)
+    if length > 1:
+        strongest = tiled[:, :, : count * max(n // 4, 1)].swapaxes(1, 2).reshape(-1, length)
+        delay = principal_rows(strongest[:: len(strongest) // _ROWS_FOR_MODES | 1]).T.copy()
+        tiled = delay.conj().T.astype(np.complex64) @ tiled
+        yield
+    modal = tiled.reshape(tiles, length * n, count)
+    measured = periodograms(modal, max(-(-(count + _SPARE_BINS) // 32) * 32, 96))
+    if length > 1:
+        yield
+    powers, noise = spectra_of(modal, measured, noise)
+    yield
+    unfolded = unfold(powers, noise, interval_ms, doppler_hz, coherent)
+    return Model(Modes(space, delay), noise, interval_ms, *unfolded)

@@ -1,0 +1,9 @@
+"""The outage constraint itself, met by the powers alone, on directions from duality.
+
+Only the lane engine has it; `design/loading/least_power.py` is the method.
+"""
+
+from safebeam.methods import exact
+from safebeam.methods.base import Method
+
+LOADING = Method("loading", exact.constants, exact.margins, None, None)

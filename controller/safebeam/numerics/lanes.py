@@ -1,0 +1,400 @@
+"""Numba types that hold `WIDTH` independent problems, one in each lane of an LLVM vector.
+
+A kernel written with them reads as scalar mathematics, is vectorised by construction, and compiles
+for any CPU. Real and complex lanes have the usual operators, with each other and with plain
+numbers. Comparisons give masks, for `where`. No operation but `anywhere` looks across lanes, so a
+kernel that uses it only to leave a loop gives each lane the result that it would have alone.
+
+Arrays of lanes are *blocks*, cut from a caller's arena by `reals` and `complexes`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing import signature, templates
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_getattr,
+    models,
+    register_model,
+    type_callable,
+)
+
+WIDTH = 8  # two AVX2 registers, which hides more latency than one
+
+# For annotations: these exist only inside kernels.
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+Block: TypeAlias = Any
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+_PAIR = ir.ArrayType(_VECTOR, 2)
+_INDEX = ir.IntType(64)
+_FUSE = ("contract", "nsz")
+
+_Parts = tuple[Any, Any]  # real and imaginary vectors; the second is None for a real value
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    """Real lanes, complex lanes or a mask, by its name."""
+
+
+class _BlockType(types.Type):  # type: ignore[misc]
+    def __init__(self, item: _LanesType, ndim: int) -> None:
+        self.item, self.ndim = item, ndim
+        super().__init__(f"Block({item}, {ndim})")
+
+
+_REAL, _COMPLEX, _MASK = map(_LanesType, ("Lanes", "ComplexLanes", "LaneMask"))
+_STORED = {_REAL: _VECTOR, _COMPLEX: _PAIR, _MASK: _FLAGS}
+register_model(_LanesType)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, _STORED[kind])
+)
+register_model(_BlockType)(
+    lambda manager, kind: models.PrimitiveModel(
+        manager, kind, ir.LiteralStructType([_VECTOR.as_pointer(), *[_INDEX] * kind.ndim])
+    )
+)
+
+
+def _joint(*kinds: Any) -> _LanesType:
+    return _COMPLEX if any(k == _COMPLEX or isinstance(k, types.Complex) for k in kinds) else _REAL
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _split(context: Any, builder: Any, value: Any, kind: Any) -> _Parts:
+    """The parts of lanes, or of a number that is copied to every lane."""
+    if kind == _REAL:
+        return value, None
+    if kind == _COMPLEX:
+        return builder.extract_value(value, 0), builder.extract_value(value, 1)
+    if isinstance(kind, types.Complex):
+        value = context.cast(builder, value, kind, types.complex128)
+        real, imag = (_splat(builder, builder.extract_value(value, part)) for part in (0, 1))
+        return real, imag
+    return _splat(builder, context.cast(builder, value, kind, types.float64)), None
+
+
+def _join(builder: Any, parts: _Parts, kind: _LanesType) -> Any:
+    if kind != _COMPLEX:
+        return parts[0]
+    return cgutils.pack_array(builder, [parts[0], parts[1] or _VECTOR(None)])
+
+
+def _lowering(emit: Callable[..., _Parts]) -> Callable[..., Any]:
+    """Code generation by `emit`, which takes a builder and each argument's parts."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        parts = (_split(context, builder, *pair) for pair in zip(values, call.args, strict=True))
+        return _join(builder, emit(builder, *parts), call.return_type)
+
+    return lower
+
+
+def _add(builder: Any, a: _Parts, b: _Parts) -> _Parts:
+    imag = builder.fadd(a[1], b[1], flags=_FUSE) if a[1] and b[1] else a[1] or b[1]
+    return builder.fadd(a[0], b[0], flags=_FUSE), imag
+
+
+def _negate(builder: Any, a: _Parts) -> _Parts:
+    return builder.fneg(a[0]), a[1] and builder.fneg(a[1])
+
+
+def _subtract(builder: Any, a: _Parts, b: _Parts) -> _Parts:
+    return _add(builder, a, _negate(builder, b))
+
+
+def _conjugate(builder: Any, a: _Parts) -> _Parts:
+    return a[0], a[1] and builder.fneg(a[1])
+
+
+def _multiply_add(builder: Any, total: _Parts | None, a: _Parts, b: _Parts) -> _Parts:
+    """One product at a time joins `total`, so that each is a single fused instruction."""
+    sums = list(total or (None, None))
+    for part, x, y in ((0, a[0], b[0]), (1, a[0], b[1]), (1, a[1], b[0]), (0, a[1], b[1])):
+        if x and y:
+            product = builder.fmul(x, y, flags=_FUSE)
+            join = builder.fsub if part == 0 and x is a[1] else builder.fadd
+            sums[part] = join(sums[part], product, flags=_FUSE) if sums[part] else product
+    return sums[0], sums[1]
+
+
+def _multiply(builder: Any, a: _Parts, b: _Parts) -> _Parts:
+    return _multiply_add(builder, None, a, b)
+
+
+def _abs2(builder: Any, a: _Parts) -> _Parts:
+    return _multiply(builder, a, _conjugate(builder, a))[0], None
+
+
+def _divide(builder: Any, a: _Parts, b: _Parts) -> _Parts:
+    if b[1]:
+        return _divide(builder, _multiply(builder, a, _conjugate(builder, b)), _abs2(builder, b))
+    if a[1]:
+        return _multiply(builder, a, (builder.fdiv(_VECTOR([1.0] * WIDTH), b[0]), None))
+    return builder.fdiv(a[0], b[0]), None
+
+
+def _comparison(sign: str) -> Callable[..., _Parts]:
+    """False wherever either side is NaN."""
+    return lambda builder, a, b: (builder.fcmp_ordered(sign, a[0], b[0]), None)
+
+
+def _llvm(name: str) -> Callable[..., _Parts]:
+    def emit(builder: Any, a: _Parts) -> _Parts:
+        prototype, symbol = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
+        function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
+        return builder.call(function, [a[0]]), None
+
+    return emit
+
+
+def _define(function: Any, emit: Callable[..., _Parts], result: _LanesType | None = None) -> None:
+    """Give a binary operator its meaning between lanes, and between lanes and numbers."""
+
+    def typer(a: Any, b: Any) -> _LanesType | None:
+        fits = all(k in (_REAL, _COMPLEX) or isinstance(k, types.Number) for k in (a, b))
+        return result or _joint(a, b) if fits and {a, b} & {_REAL, _COMPLEX} else None
+
+    type_callable(function)(lambda context: typer)
+    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(function, *pair)(_lowering(emit))
+
+
+def _define_logic(function: Any, instruction: str) -> None:
+    type_callable(function)(lambda context: lambda a, b: _MASK if a == b == _MASK else None)
+    lower_builtin(function, _MASK, _MASK)(lambda _, b, __, masks: getattr(b, instruction)(*masks))
+
+
+for _name, _emit in {"add": _add, "sub": _subtract, "mul": _multiply, "truediv": _divide}.items():
+    _define(getattr(operator, _name), _emit)
+    _define(getattr(operator, f"i{_name}"), _emit)
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _name), _comparison(_sign), _MASK)
+for _name, _word in {"and_": "and_", "iand": "and_", "or_": "or_", "ior": "or_"}.items():
+    _define_logic(getattr(operator, _name), _word)
+type_callable(operator.neg)(lambda context: lambda a: a if a in (_REAL, _COMPLEX) else None)
+lower_builtin(operator.neg, _LanesType)(_lowering(_negate))
+type_callable(operator.invert)(lambda context: lambda a: a if a == _MASK else None)
+lower_builtin(operator.invert, _MASK)(lambda _, builder, __, masks: builder.not_(masks[0]))
+
+
+@templates.infer_getattr
+class _Attributes(templates.AttributeTemplate):  # type: ignore[misc]
+    key = _COMPLEX
+
+    def generic_resolve(self, kind: Any, name: str) -> _LanesType | None:
+        return _REAL if name in ("real", "imag") else None
+
+
+lower_getattr(_COMPLEX, "real")(lambda _, builder, __, value: builder.extract_value(value, 0))
+lower_getattr(_COMPLEX, "imag")(lambda _, builder, __, value: builder.extract_value(value, 1))
+
+
+def _unary(emit: Callable[..., _Parts], result: _LanesType | None = None) -> Any:
+    return intrinsic(lambda typing, a: ((result or _joint(a))(a), _lowering(emit)))
+
+
+def _binary(emit: Callable[..., _Parts], result: _LanesType) -> Any:
+    return intrinsic(lambda typing, a, b: (result(a, b), _lowering(emit)))
+
+
+def _extreme(sign: str) -> Callable[..., _Parts]:
+    return lambda builder, a, b: (
+        builder.select(builder.fcmp_ordered(sign, a[0], b[0]), a[0], b[0]),
+        None,
+    )
+
+
+def _power_of_two(builder: Any, a: _Parts) -> _Parts:
+    """Adding 2⁵² leaves the biased exponent in the lowest bits."""
+    biased = builder.fadd(a[0], _VECTOR([2.0**52 + 1023] * WIDTH))
+    bits = builder.shl(builder.bitcast(biased, _BITS), _BITS([52] * WIDTH))
+    return builder.bitcast(bits, _VECTOR), None
+
+
+def _exponent(builder: Any, a: _Parts) -> _Parts:
+    field = builder.lshr(builder.bitcast(a[0], _BITS), _BITS([52] * WIDTH))
+    biased = builder.bitcast(builder.or_(field, _BITS([0x433 << 52] * WIDTH)), _VECTOR)
+    return builder.fsub(biased, _VECTOR([2.0**52 + 1023] * WIDTH)), None
+
+
+full = _unary(lambda builder, a: a)  # a number in every lane
+conj = _unary(_conjugate)
+abs2 = _unary(_abs2, _REAL)
+sqrt = _unary(_llvm("sqrt"))
+fabs = _unary(_llvm("fabs"))
+rint = _unary(_llvm("rint"))
+power_of_two = _unary(_power_of_two)  # of a whole number within ±1022
+exponent = _unary(_exponent)  # ⌊log₂ x⌋, of a positive number
+cartesian = _binary(lambda builder, a, b: (a[0], b[0]), _COMPLEX)  # a + jb
+maximum = _binary(_extreme(">"), _REAL)  # the second, if either is NaN
+minimum = _binary(_extreme("<"), _REAL)  # likewise
+# ``total + a * b``, in half the instructions that complex operators would take.
+fma = intrinsic(lambda typing, s, a, b: (_joint(s, a, b)(s, a, b), _lowering(_multiply_add)))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        yes, no = (_split(context, builder, values[j], call.args[j]) for j in (1, 2))
+        zero = _VECTOR(None)
+        real, imag = (builder.select(values[0], yes[j] or zero, no[j] or zero) for j in (0, 1))
+        return _join(builder, (real, imag), call.return_type)
+
+    return _joint(a, b)(mask, a, b), lower
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def anywhere(typing: Any, mask: Any) -> Any:
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), lower
+
+
+def _integers(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
+    """An index or a shape, whether it is one integer or a tuple."""
+    if isinstance(kind, types.Integer):
+        return [context.cast(builder, value, kind, types.intp)]
+    pairs = zip(cgutils.unpack_tuple(builder, value), kind, strict=True)
+    return [context.cast(builder, each, its_kind, types.intp) for each, its_kind in pairs]
+
+
+def _rank(kind: Any) -> int:
+    return 1 if isinstance(kind, types.Integer) else len(kind)
+
+
+def _locate(context: Any, builder: Any, call: Any, values: Any) -> tuple[Any, list[Any]]:
+    """The address of ``block[index]``, and the shape that is left. There are no checks."""
+    block = call.args[0]
+    data, *shape = (builder.extract_value(values[0], j) for j in range(1 + block.ndim))
+    index, offset = _integers(context, builder, values[1], call.args[1]), _INDEX(0)
+    for axis, length in enumerate(shape):
+        place = index[axis] if axis < len(index) else _INDEX(0)
+        offset = builder.add(builder.mul(offset, length), place)
+    offset = builder.mul(offset, _INDEX(2 if block.item == _COMPLEX else 1))
+    return builder.gep(data, [offset], inbounds=True), shape[len(index) :]
+
+
+def _item(block: Any, index: Any) -> Any:
+    if not isinstance(block, _BlockType):
+        return None
+    left = block.ndim - _rank(index)
+    return _BlockType(block.item, left) if left else block.item
+
+
+def _get(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    address, shape = _locate(context, builder, call, values)
+    if shape:
+        return cgutils.make_anonymous_struct(builder, [address, *shape])
+    real = builder.load(address, align=8)
+    if call.return_type == _REAL:
+        return real
+    return _join(
+        builder, (real, builder.load(builder.gep(address, [_INDEX(1)]), align=8)), _COMPLEX
+    )
+
+
+def _set(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    address = _locate(context, builder, call, values)[0]
+    real, imag = _split(context, builder, values[2], call.args[2])
+    builder.store(real, address, align=8)
+    if call.args[0].item == _COMPLEX:
+        builder.store(imag or _VECTOR(None), builder.gep(address, [_INDEX(1)]), align=8)
+    return context.get_dummy_value()
+
+
+def _assignment(block: Any, index: Any, value: Any) -> Any:
+    fits = _item(block, index) in (_COMPLEX, _joint(value))
+    return signature(types.none, block, index, value) if fits else None
+
+
+type_callable(operator.getitem)(lambda context: _item)
+type_callable(operator.setitem)(lambda context: _assignment)
+type_callable(len)(lambda context: lambda a: types.intp if isinstance(a, _BlockType) else None)
+lower_builtin(len, _BlockType)(lambda _, builder, __, values: builder.extract_value(values[0], 1))
+for _index in (types.Integer, types.BaseTuple):
+    lower_builtin(operator.getitem, _BlockType, _index)(_get)
+    lower_builtin(operator.setitem, _BlockType, _index, types.Any)(_set)
+
+
+def _allocator(item: _LanesType) -> Any:
+    """Cuts a block of some shape from an arena: integers, whose first counts the vectors in use.
+
+    That touches no other memory, so cutting from an arena of one integer measures the need.
+    """
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        cursor = context.make_array(call.args[0])(context, builder, values[0]).data
+        shape = _integers(context, builder, values[1], call.args[1])
+        used, size = builder.load(cursor), _INDEX(2 if item == _COMPLEX else 1)
+        for length in shape:
+            size = builder.mul(size, length)
+        builder.store(builder.add(used, size), cursor)
+        start = builder.gep(builder.bitcast(cursor, _VECTOR.as_pointer()), [_INDEX(1)])
+        return cgutils.make_anonymous_struct(builder, [builder.gep(start, [used]), *shape])
+
+    return intrinsic(lambda _, arena, shape: (_BlockType(item, _rank(shape))(arena, shape), lower))
+
+
+reals, complexes = _allocator(_REAL), _allocator(_COMPLEX)
+
+
+def _addresses(context: Any, builder: Any, call: Any, values: Any) -> list[Any]:
+    """Of ``array[rows[lane], *index]`` for each lane."""
+    array, rows = (context.make_array(call.args[j])(context, builder, values[j]) for j in (0, 1))
+    index = _integers(context, builder, values[2], call.args[2])
+    firsts = (builder.load(builder.gep(rows.data, [_INDEX(lane)])) for lane in range(WIDTH))
+    return [
+        cgutils.get_item_pointer(context, builder, call.args[0], array, [first, *index])
+        for first in firsts
+    ]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def gather(typing: Any, array: Any, rows: Any, index: Any) -> Any:
+    """Lanes of ``array[rows[lane], *index]``. Booleans become 0 and 1."""
+    kind = _joint(array.dtype)
+    number = types.complex128 if kind == _COMPLEX else types.float64
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        parts = [_VECTOR(None), _VECTOR(None)]
+        for lane, address in enumerate(_addresses(context, builder, call, values)):
+            stored = context.unpack_value(builder, array.dtype, address)
+            value = context.cast(builder, stored, array.dtype, number)
+            pieces = cgutils.unpack_tuple(builder, value, 2) if kind == _COMPLEX else [value]
+            for j, piece in enumerate(pieces):
+                parts[j] = builder.insert_element(parts[j], piece, _INDEX(lane))
+        return _join(builder, (parts[0], parts[1]), kind)
+
+    return kind(array, rows, index), lower
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def scatter(typing: Any, array: Any, rows: Any, index: Any, value: Any) -> Any:
+    """``array[rows[lane], *index] = value`` for each lane."""
+    number = types.complex128 if value == _COMPLEX else types.float64
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        parts = [part for part in _split(context, builder, values[3], value) if part]
+        for lane, address in enumerate(_addresses(context, builder, call, values)):
+            pieces = [builder.extract_element(part, _INDEX(lane)) for part in parts]
+            one = cgutils.make_anonymous_struct(builder, pieces) if pieces[1:] else pieces[0]
+            stored = context.cast(builder, one, number, array.dtype)
+            context.pack_value(builder, array.dtype, stored, address)
+        return context.get_dummy_value()
+
+    return types.none(array, rows, index, value), lower
