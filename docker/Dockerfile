@@ -15,9 +15,11 @@ ENV PATH="/opt/safebeam/bin:$PATH" \
     SAFEBEAM_HEALTH=tcp://127.0.0.1:5555
 USER $SAFEBEAM_UID
 WORKDIR /data
+# Another kind of processor than the builder's compiles again, into the volume.
+RUN safebeam compile
 VOLUME /cache
 EXPOSE 5555
-# The start period covers the first compile. Under CURVE, SAFEBEAM_KEY names the controller's key.
+# The start period covers such a compile. Under CURVE, SAFEBEAM_KEY names the controller's key.
 HEALTHCHECK --interval=30s --timeout=15s --start-period=180s \
     CMD ["sh", "-c", "safebeam health --connect \"$SAFEBEAM_HEALTH\" ${SAFEBEAM_KEY:+--key \"$SAFEBEAM_KEY\"}"]
 CMD ["safebeam", "serve"]

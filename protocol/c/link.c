@@ -1,3 +1,5 @@
+#define _POSIX_C_SOURCE 200809L
+
 #include "link.h"
 
 #include <math.h>
@@ -5,13 +7,24 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/random.h>
+#include <time.h>
 #include <zmq.h>
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "arrays are copied as they lie in memory, which needs a little-endian host"
 #endif
 
-enum { VERSION = 1, MAX_REPLY_BYTES = 1 << 16 };
+enum { VERSION = 1, GRACE_MS = 100, NOT_ADMITTED = 3, OUT_OF_TIME = 4 };
+
+static size_t subbands_of(const link_state *link) {
+    return link->spec.subbands ? link->spec.subbands : 1;
+}
+
+static double now_ms(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return 1e3 * now.tv_sec + 1e-6 * now.tv_nsec;
+}
 
 /* Writing */
 
@@ -27,6 +40,16 @@ static void put_text(msgpack_packer *p, const char *text) {
 static void put_count(msgpack_packer *p, const char *key, uint64_t value) {
     put_text(p, key);
     msgpack_pack_uint64(p, value);
+}
+
+static void put_number(msgpack_packer *p, const char *key, double value) {
+    put_text(p, key);
+    msgpack_pack_double(p, value);
+}
+
+static void put_name(msgpack_packer *p, const char *key, const char *name) {
+    put_text(p, key);
+    put_text(p, name);
 }
 
 static void put_reals(msgpack_packer *p, const char *key, const double *values, size_t count) {
@@ -46,8 +69,7 @@ static msgpack_packer *begin(draft *d, const link_state *link, const char *type,
     msgpack_packer_init(&d->packer, &d->buffer, msgpack_sbuffer_write);
     msgpack_pack_map(&d->packer, 3 + fields);
     put_count(&d->packer, "version", VERSION);
-    put_text(&d->packer, "type");
-    put_text(&d->packer, type);
+    put_name(&d->packer, "type", type);
     put_count(&d->packer, "session", link->session);
     return &d->packer;
 }
@@ -58,38 +80,60 @@ static void send_draft(draft *d, link_state *link) {
 }
 
 void link_send_hello(link_state *link) {
+    const cell_spec *spec = &link->spec;
     draft d;
-    msgpack_packer *p = begin(&d, link, "hello", 4);
+    msgpack_packer *p = begin(&d, link, "hello", 7);
     put_count(p, "revision", 1);
-    put_text(p, "cell");
-    put_text(p, link->spec.name);
+    put_name(p, "cell", spec->name);
+    put_name(p, "method", spec->method ? spec->method : spec->for_rate ? "loading" : "bernstein");
+    put_name(p, "objective", spec->for_rate ? "rate" : "power");
+    put_text(p, "learning");
+    (spec->learning ? msgpack_pack_true : msgpack_pack_false)(p);
     put_text(p, "spec");
     msgpack_pack_map(p, 5);
-    put_reals(p, "sinr_db", &link->spec.sinr_db, 1);
-    put_reals(p, "outage", &link->spec.outage, 1);
-    put_reals(p, "noise_power", &link->spec.noise_power, 1);
-    put_reals(p, "error_variance", &link->spec.error_variance, 1);
-    put_text(p, "max_power");
-    msgpack_pack_double(p, link->spec.max_power);
+    put_reals(p, "sinr_db", &spec->sinr_db, 1);
+    put_reals(p, "outage", &spec->outage, 1);
+    put_reals(p, "noise_power", &spec->noise_power, 1);
+    if (spec->measurement_noise) put_reals(p, "measurement_noise", &spec->measurement_noise, 1);
+    else put_reals(p, "error_variance", &spec->error_variance, 1);
+    put_number(p, "max_power", spec->max_power);
     put_text(p, "sizes");
     msgpack_pack_array(p, 1);
-    msgpack_pack_array(p, 2);
+    msgpack_pack_array(p, spec->subbands ? 3 : 2);
     msgpack_pack_uint64(p, USERS);
     msgpack_pack_uint64(p, ANTENNAS);
+    if (spec->subbands) msgpack_pack_uint64(p, spec->subbands);
     send_draft(&d, link);
 }
 
-void link_send_csi(link_state *link, uint64_t slot, double complex H[USERS][ANTENNAS]) {
+void link_send_update(link_state *link, const update *csi) {
     draft d;
-    msgpack_packer *p = begin(&d, link, "csi", 2);
-    put_count(p, "slot", slot);
+    msgpack_packer *p = begin(&d, link, "csi", 2 + (csi->budget_ms > 0) + 3 * csi->timed);
+    put_count(p, "slot", csi->slot);
     put_text(p, "H");
-    msgpack_pack_array(p, 3);
+    msgpack_pack_array(p, link->spec.subbands ? 4 : 3);
+    if (link->spec.subbands) msgpack_pack_uint64(p, link->spec.subbands);
     msgpack_pack_uint64(p, USERS);
     msgpack_pack_uint64(p, ANTENNAS);
-    msgpack_pack_bin_with_body(p, H, USERS * sizeof *H);
+    msgpack_pack_bin_with_body(p, csi->H, subbands_of(link) * USERS * ANTENNAS * sizeof *csi->H);
+    if (csi->budget_ms > 0) put_number(p, "budget_ms", csi->budget_ms);
+    if (csi->timed) {
+        put_number(p, "csi_time_ms", csi->csi_time_ms);
+        put_number(p, "apply_time_ms", csi->apply_time_ms);
+        put_number(p, "apply_until_ms", csi->apply_until_ms);
+    }
     send_draft(&d, link);
-    link->sent_slot = slot;
+    if (link->updates == 0 || csi->slot != link->sent_slot) { /* a repeat is as old as the first */
+        size_t place = link->updates++ % REMEMBERED_UPDATES;
+        link->sent[place].slot = csi->slot;
+        link->sent[place].expiry_ms =
+            csi->budget_ms > 0 ? now_ms() + csi->budget_ms + GRACE_MS : INFINITY;
+    }
+    link->sent_slot = csi->slot;
+}
+
+void link_send_csi(link_state *link, uint64_t slot, double complex H[USERS][ANTENNAS]) {
+    link_send_update(link, &(update){.slot = slot, .H = &H[0][0]});
 }
 
 void link_send_report(link_state *link, uint64_t slot, const unsigned promised_slots[USERS],
@@ -124,30 +168,55 @@ static msgpack_object field(msgpack_object map, const char *key) {
     return (msgpack_object){.type = MSGPACK_OBJECT_NIL};
 }
 
-/* A bin is not aligned, so it is copied and never cast. */
-static bool copy_bin(msgpack_object value, void *out, size_t size) {
-    if (value.type != MSGPACK_OBJECT_BIN || value.via.bin.size != size) return false;
-    memcpy(out, value.via.bin.ptr, size);
-    return true;
+/* NULL unless it is a bin of this size. A bin is not aligned, so it is copied and never cast. */
+static const char *bin(msgpack_object value, size_t size) {
+    return value.type == MSGPACK_OBJECT_BIN && value.via.bin.size == size ? value.via.bin.ptr : NULL;
+}
+
+/* NULL unless the beams have the right shape, are finite, and keep the cap. */
+static const char *checked_matrices(const link_state *link, msgpack_object W) {
+    size_t stacked = link->spec.subbands > 0, entries = subbands_of(link) * ANTENNAS * USERS;
+    if (W.type != MSGPACK_OBJECT_ARRAY || W.via.array.size != 3 + stacked) return NULL;
+    msgpack_object *parts = W.via.array.ptr + stacked;
+    const char *data = bin(parts[2], entries * sizeof(double complex));
+    if (data == NULL || !is_count(parts[0], ANTENNAS, ANTENNAS) || !is_count(parts[1], USERS, USERS))
+        return NULL;
+    double power = 0, part;
+    for (size_t i = 0; i < 2 * entries; i++) {
+        memcpy(&part, data + i * sizeof part, sizeof part);
+        power += part * part;
+    }
+    return isfinite(power) && power <= link->spec.max_power * (1 + 1e-9) ? data : NULL;
+}
+
+static bool in_time(const link_state *link, uint64_t slot) {
+    for (size_t i = 0; i < REMEMBERED_UPDATES && i < link->updates; i++)
+        if (link->sent[i].slot == slot) return now_ms() <= link->sent[i].expiry_ms;
+    return false;
 }
 
 static bool read_beams(link_state *link, msgpack_object message, beams *out) {
-    beams read;
-    msgpack_object slot = field(message, "slot"), W = field(message, "W");
-    if (!is_count(slot, link->next_slot, link->sent_slot) || W.type != MSGPACK_OBJECT_ARRAY ||
-        W.via.array.size != 3 || !is_count(W.via.array.ptr[0], ANTENNAS, ANTENNAS) ||
-        !is_count(W.via.array.ptr[1], USERS, USERS) ||
-        !copy_bin(W.via.array.ptr[2], read.W, sizeof read.W) ||
-        !copy_bin(field(message, "served"), read.served, sizeof read.served) ||
-        !copy_bin(field(message, "sinr_db"), read.sinr_db, sizeof read.sinr_db))
-        return false;
-    double power = 0;
-    for (int antenna = 0; antenna < ANTENNAS; antenna++)
-        for (int user = 0; user < USERS; user++) power += pow(cabs(read.W[antenna][user]), 2);
-    if (!isfinite(power) || power > link->spec.max_power * (1 + 1e-9)) return false;
-    read.slot = slot.via.u64;
-    link->next_slot = read.slot + 1;
-    *out = read;
+    size_t count = subbands_of(link);
+    msgpack_object slot = field(message, "slot");
+    const char *W = checked_matrices(link, field(message, "W")),
+               *served = bin(field(message, "served"), count * sizeof out->served),
+               *sinr_db = bin(field(message, "sinr_db"), count * sizeof out->sinr_db),
+               *reason = bin(field(message, "reason"), count * sizeof out->reason),
+               *rate = bin(field(message, "rate"), sizeof out->rate);
+    if (!is_count(slot, link->next_slot, link->sent_slot) || !W || !served || !sinr_db) return false;
+    bool fresh = in_time(link, slot.via.u64);
+    for (size_t s = 0; s < count; s++) {
+        beams *b = &out[s];
+        *b = (beams){.slot = slot.via.u64};
+        memcpy(b->W, W + s * sizeof b->W, sizeof b->W);
+        memcpy(b->sinr_db, sinr_db + s * sizeof b->sinr_db, sizeof b->sinr_db);
+        if (fresh && rate) memcpy(b->rate, rate, sizeof b->rate);
+        for (size_t user = 0, i = s * USERS; user < USERS; user++, i++) {
+            b->served[user] = fresh && served[i];
+            b->reason[user] = !fresh ? OUT_OF_TIME : reason ? reason[i] : !served[i] * NOT_ADMITTED;
+        }
+    }
+    link->next_slot = slot.via.u64 + 1;
     return true;
 }
 
@@ -170,6 +239,12 @@ static link_event read_message(link_state *link, msgpack_object message, beams *
     if (!is_count(field(message, "version"), VERSION, VERSION)) return LINK_OTHER;
     if (is_text(type, "beamformers") && read_beams(link, message, out)) return LINK_BEAMS;
     if (is_text(type, "welcome") && !link->welcomed) {
+        msgpack_object ignored = field(message, "ignored");
+        if (ignored.type == MSGPACK_OBJECT_ARRAY) {
+            fputs("controller: ignored the fields ", stderr);
+            msgpack_object_print(stderr, ignored);
+            fputc('\n', stderr);
+        }
         link->welcomed = true;
         return LINK_WELCOMED;
     }
@@ -179,15 +254,17 @@ static link_event read_message(link_state *link, msgpack_object message, beams *
 link_event link_receive(link_state *link, long timeout_ms, beams *out) {
     zmq_pollitem_t item = {.socket = link->socket, .events = ZMQ_POLLIN};
     if (zmq_poll(&item, 1, timeout_ms) < 1) return LINK_SILENT;
-    char frame[MAX_REPLY_BYTES];
-    int size = zmq_recv(link->socket, frame, sizeof frame, ZMQ_DONTWAIT);
-    if (size < 0 || size > MAX_REPLY_BYTES) return LINK_OTHER;
+    zmq_msg_t frame;
+    zmq_msg_init(&frame);
+    int size = zmq_msg_recv(&frame, link->socket, ZMQ_DONTWAIT);
     link_event event = LINK_OTHER;
     msgpack_unpacked unpacked;
     msgpack_unpacked_init(&unpacked);
-    if (msgpack_unpack_next(&unpacked, frame, (size_t)size, NULL) == MSGPACK_UNPACK_SUCCESS)
+    if (size > 0 && msgpack_unpack_next(&unpacked, zmq_msg_data(&frame), (size_t)size, NULL) ==
+                        MSGPACK_UNPACK_SUCCESS)
         event = read_message(link, unpacked.data, out);
     msgpack_unpacked_destroy(&unpacked);
+    zmq_msg_close(&frame);
     return event;
 }
 

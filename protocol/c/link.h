@@ -5,20 +5,37 @@
 
 #include <complex.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
-enum { USERS = 4, ANTENNAS = 8 };
+enum { USERS = 4, ANTENNAS = 8, REMEMBERED_UPDATES = 64 };
 
 typedef struct {
     const char *name;
     double sinr_db, outage, noise_power, error_variance, max_power;
+    /* The rest may be left at zero. */
+    double measurement_noise; /* for raw estimates, in place of error_variance */
+    const char *method;
+    size_t subbands; /* of a band; 0 for one plain matrix */
+    bool for_rate, learning;
 } cell_spec;
 
+typedef struct {
+    uint64_t slot;
+    const double complex *H; /* [subbands][USERS][ANTENNAS] */
+    double budget_ms;        /* 0 for none */
+    bool timed;              /* whether the next three are given */
+    double csi_time_ms, apply_time_ms, apply_until_ms;
+} update;
+
+/* One subband's. */
 typedef struct {
     uint64_t slot;
     double complex W[ANTENNAS][USERS];
     uint8_t served[USERS];
     double sinr_db[USERS];
+    uint8_t reason[USERS];
+    double rate[USERS]; /* over the whole band */
 } beams;
 
 typedef struct {
@@ -28,6 +45,11 @@ typedef struct {
     uint64_t sent_slot; /* of the newest update */
     uint64_t next_slot; /* beams for earlier slots are out of date */
     bool welcomed;
+    struct {
+        uint64_t slot;
+        double expiry_ms; /* on the monotonic clock */
+    } sent[REMEMBERED_UPDATES];
+    size_t updates;
 } link_state;
 
 typedef enum {
@@ -45,11 +67,13 @@ void link_close(link_state *link);
 
 /* None of these block. A message is dropped if there is no connection. */
 void link_send_hello(link_state *link);
+void link_send_update(link_state *link, const update *csi);
 void link_send_csi(link_state *link, uint64_t slot, double complex H[USERS][ANTENNAS]);
 void link_send_report(link_state *link, uint64_t slot, const unsigned promised_slots[USERS],
                       const unsigned outage_slots[USERS]);
 
-/* Waits at most timeout_ms, which may be 0. `out` changes only with LINK_BEAMS. */
+/* Waits at most timeout_ms, which may be 0. `out` has an entry for each subband, and changes only
+ * with LINK_BEAMS. Beams that come over 100 ms after their budget ended have no promises. */
 link_event link_receive(link_state *link, long timeout_ms, beams *out);
 
 #endif

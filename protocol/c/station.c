@@ -1,62 +1,87 @@
 /* A base station in closed loop with `safebeam serve`. Its radio is two functions to replace:
  * `sound` estimates the channel, and `sinr` measures what each user gets.
  *
- *     station ENDPOINT SLOTS [STATION.key CONTROLLER.pub]
+ *     station [-s SUBBANDS] [-r] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]
+ *
+ * With -s it sends a band, and with -r it asks for the most rate and not the least power.
  */
+
+#define _POSIX_C_SOURCE 200809L
 
 #include <errno.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 #include <zmq.h>
 
 #include "link.h"
 
-enum { REPEAT_MS = 250, MAX_SILENCES = 40, REPORT_SLOTS = 20 };
+enum { REPEAT_MS = 250, MAX_SILENCES = 40, REPORT_SLOTS = 20, MAX_SUBBANDS = 4096 };
 
-static const cell_spec SPEC = {.name = "c-station", .sinr_db = 7, .outage = 0.1,
-                               .noise_power = 0.1, .error_variance = 0.002, .max_power = 10};
+static cell_spec spec = {.name = "c-station", .sinr_db = 7, .outage = 0.1,
+                         .noise_power = 0.1, .measurement_noise = 0.002, .max_power = 10};
 
-static double complex truth[USERS][ANTENNAS];
+static size_t subbands = 1;
+static double complex truth[MAX_SUBBANDS][USERS][ANTENNAS], estimate[MAX_SUBBANDS][USERS][ANTENNAS];
+static beams band[MAX_SUBBANDS];
 
 static double complex gaussian(double variance) {
     double radius = sqrt(-variance * log((rand() + 1.0) / (RAND_MAX + 1.0)));
     return radius * cexp(I * 2 * acos(-1) * rand() / RAND_MAX);
 }
 
-/* The channel fades by one slot; the truth is the estimate plus an error. */
-static void sound(double complex H[USERS][ANTENNAS], double correlation) {
-    for (int user = 0; user < USERS; user++)
-        for (int antenna = 0; antenna < ANTENNAS; antenna++) {
-            double complex *h = &H[user][antenna];
-            *h = correlation * *h + gaussian(1 - correlation * correlation);
-            truth[user][antenna] = *h + gaussian(SPEC.error_variance);
-        }
+/* The channel fades by one slot; the estimate is the truth plus noise. */
+static void sound(double correlation) {
+    for (size_t s = 0; s < subbands; s++)
+        for (int user = 0; user < USERS; user++)
+            for (int antenna = 0; antenna < ANTENNAS; antenna++) {
+                double complex *h = &truth[s][user][antenna];
+                *h = correlation * *h + gaussian(1 - correlation * correlation);
+                estimate[s][user][antenna] = *h + gaussian(spec.measurement_noise);
+            }
 }
 
 /* y = H W s + n: nothing is conjugated. */
-static double sinr(const beams *b, int user) {
-    double signal = 0, disturbance = SPEC.noise_power;
+static double sinr(size_t s, int user) {
+    double signal = 0, disturbance = spec.noise_power;
     for (int beam = 0; beam < USERS; beam++) {
         double complex gain = 0;
         for (int antenna = 0; antenna < ANTENNAS; antenna++)
-            gain += truth[user][antenna] * b->W[antenna][beam];
+            gain += truth[s][user][antenna] * band[s].W[antenna][beam];
         *(beam == user ? &signal : &disturbance) += pow(cabs(gain), 2);
     }
     return signal / disturbance;
 }
 
+typedef struct {
+    unsigned wanted, promised, missed, broken;
+} tally;
+
+/* A slot is one promise for each subband, or under the rate objective one for the band. */
+static tally score(int user) {
+    tally t = {0};
+    double bits = 0, rate = band[0].rate[user];
+    for (size_t s = 0; s < subbands; s++) {
+        bool below = 10 * log10(sinr(s, user)) < band[s].sinr_db[user], served = band[s].served[user];
+        t = (tally){t.wanted + 1, t.promised + served, t.missed + below, t.broken + (served && below)};
+        bits += log2(1 + sinr(s, user)) / subbands;
+    }
+    return spec.for_rate ? (tally){1, rate > 0, bits < rate || rate == 0, bits < rate} : t;
+}
+
 /* Waits for one slot's beams, repeating whatever went unanswered. A real radio would not wait:
  * it calls link_receive with a timeout of 0 once a slot, and keeps its old beams meanwhile. */
-static bool exchange(link_state *link, uint64_t slot, double complex H[USERS][ANTENNAS], beams *b) {
+static bool exchange(link_state *link, uint64_t slot) {
+    update csi = {.slot = slot, .H = &estimate[0][0][0]};
     link_event event = LINK_SILENT;
     for (int silences = 0; silences < MAX_SILENCES && event != LINK_REFUSED;) {
         if (event == LINK_SILENT || event == LINK_WELCOMED) {
-            if (link->welcomed) link_send_csi(link, slot, H);
+            if (link->welcomed) link_send_update(link, &csi);
             else link_send_hello(link);
         }
-        event = link_receive(link, REPEAT_MS, b);
+        event = link_receive(link, REPEAT_MS, band);
         if (event == LINK_BEAMS) return true;
         silences = event == LINK_SILENT ? silences + 1 : 0;
     }
@@ -74,33 +99,48 @@ static const char *read_key(const char *path, char key[41]) {
     return key;
 }
 
+/* Reads the options into the spec, and returns how many arguments follow them; -1 for a bad one. */
+static int read_options(int argc, char **argv) {
+    for (int option; (option = getopt(argc, argv, "s:r")) != -1;) {
+        if (option == 'r') spec.for_rate = spec.learning = true;
+        else if (option != 's' || atol(optarg) < 1 || atol(optarg) > MAX_SUBBANDS) return -1;
+        else spec.subbands = subbands = (size_t)atol(optarg);
+    }
+    spec.max_power *= subbands;
+    spec.method = spec.subbands ? "loading" : NULL;
+    return argc - optind;
+}
+
 int main(int argc, char **argv) {
-    long slots = argc == 3 || argc == 5 ? atol(argv[2]) : 0;
+    int count = read_options(argc, argv);
+    char **words = argv + optind;
+    long slots = count == 2 || count == 4 ? atol(words[1]) : 0;
     if (slots < 1) {
-        fprintf(stderr, "usage: %s ENDPOINT SLOTS [STATION.key CONTROLLER.pub]\n", argv[0]);
+        fprintf(stderr, "usage: %s [-s SUBBANDS] [-r] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]\n",
+                argv[0]);
         return 2;
     }
     char keys[2][41];
     link_state link;
-    if (!link_open(&link, argv[1], SPEC, argc == 5 ? read_key(argv[3], keys[0]) : NULL,
-                   argc == 5 ? read_key(argv[4], keys[1]) : NULL)) {
-        fprintf(stderr, "%s: %s\n", argv[1], zmq_strerror(errno));
+    if (!link_open(&link, words[0], spec, count == 4 ? read_key(words[2], keys[0]) : NULL,
+                   count == 4 ? read_key(words[3], keys[1]) : NULL)) {
+        fprintf(stderr, "%s: %s\n", words[0], zmq_strerror(errno));
         return 2;
     }
 
-    double complex H[USERS][ANTENNAS] = {{0}};
     unsigned promised[USERS] = {0}, outages[USERS] = {0};
-    long slot, served = 0, below_target = 0;
+    double wanted = 0, served = 0, missed = 0;
+    long slot;
     for (slot = 0; slot < slots; slot++) {
-        beams b;
-        sound(H, slot == 0 ? 0 : 0.99);
-        if (!exchange(&link, (uint64_t)slot, H, &b)) break;
+        sound(slot == 0 ? 0 : 0.99);
+        if (!exchange(&link, (uint64_t)slot)) break;
         for (int user = 0; user < USERS; user++) {
-            bool below = 10 * log10(sinr(&b, user)) < b.sinr_db[user];
-            promised[user] += b.served[user];
-            outages[user] += b.served[user] && below;
-            served += b.served[user];
-            below_target += below;
+            tally t = score(user);
+            promised[user] += t.promised;
+            outages[user] += t.broken;
+            wanted += t.wanted;
+            served += t.promised;
+            missed += t.missed;
         }
         if ((slot + 1) % REPORT_SLOTS == 0) {
             link_send_report(&link, (uint64_t)slot, promised, outages);
@@ -112,7 +152,6 @@ int main(int argc, char **argv) {
     if (slot < slots) return 1;
     printf("{\"slots\": %ld, \"outage_target\": %g, \"outage_delivered\": %g, "
            "\"served_fraction\": %g}\n",
-           slots, SPEC.outage, (double)below_target / (slots * USERS),
-           (double)served / (slots * USERS));
+           slots, spec.outage, missed / wanted, served / wanted);
     return 0;
 }

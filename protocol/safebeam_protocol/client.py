@@ -1,16 +1,17 @@
 """A base station's side of the protocol."""
 
+import math
 import secrets
 import time
 from collections import Counter, deque
 from collections.abc import Callable
 from enum import StrEnum
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from safebeam_protocol import limits
-from safebeam_protocol.acceptance import fault
+from safebeam_protocol.acceptance import expired, fault
 from safebeam_protocol.codec import decode, encode
 from safebeam_protocol.keys import ClientKeys
 from safebeam_protocol.messages import (
@@ -26,6 +27,7 @@ from safebeam_protocol.messages import (
     ProtocolError,
     Welcome,
 )
+from safebeam_protocol.slots import unwrapped
 from safebeam_protocol.sockets import Dealer
 
 Reply = Welcome | Beamformers | Error
@@ -42,12 +44,20 @@ class State(StrEnum):
     REFUSED = "refused"  # the hello got an error; nothing is sent until `configure`
 
 
+class _Awaited(NamedTuple):
+    slot: int
+    shape: tuple[int, ...]
+    spec: CellSpec  # with the caps that its beams must keep
+    expiry_s: float
+
+
 class Client:
     """One cell's connection to a controller, which may start later, or restart.
 
     Only `wait` blocks. There is no background thread: call `poll` or `wait` a few times a second
     at least, from one thread, since they also send heartbeats and repeat what was lost. `wait`
     keeps its core busy for up to `spin_ms` before it sleeps, which shortens the round trip.
+    Beams that are read over 100 ms after their update's budget ended come without promises.
 
     Attributes:
         state: What is known of the controller.
@@ -70,9 +80,7 @@ class Client:
         self._session = 1 + secrets.randbelow(2**63 - 1)
         self._revision = 0
         self._slot = self._answered = -1
-        self._awaited: deque[tuple[int, tuple[int, ...], CellSpec | None]] = deque(
-            maxlen=_MAX_AWAITED
-        )
+        self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
         self._update: bytes | None = None  # the newest, until it is answered
         self._update_sent = False
         self._reports: deque[bytes] = deque()
@@ -85,18 +93,27 @@ class Client:
         frame = encode(hello._replace(revision=self._revision + 1), self._session)
         decode(frame)
         self._revision += 1
-        self._hello, self._hello_sent, self._spec = frame, False, hello.spec
+        self._hello, self._hello_sent, self._settings = frame, False, hello
         if self.state is not State.ABSENT:
             self.state = State.PREPARING
 
     def send_csi(self, csi: Csi) -> None:
         """Ask for beams. Slots must rise. Until the controller is ready, the newest is kept."""
-        if csi.slot <= self._slot:
-            raise ValueError(f"slot must rise from zero or more, but {csi.slot} does not")
-        self._update, self._update_sent = encode(csi, self._session), False
+        settings = self._settings
+        if csi.slot < 0 or unwrapped(csi.slot, self._slot, settings.slot_period) <= self._slot:
+            raise ValueError(
+                f"slot must rise from zero or more, but {csi.slot} does not; "
+                "for slots that wrap, give the hello a slot_period"
+            )
+        self._update = encode(csi, self._session, settings.precision == "single")
+        self._update_sent = False
         self._flush()
         self._slot = csi.slot
-        self._awaited.append((csi.slot, np.shape(csi.H), csi.spec))
+        spec = settings.spec if csi.spec is None else csi.spec.within(settings.spec)
+        life_ms = math.inf if csi.budget_ms is None else csi.budget_ms + limits.GRACE_MS
+        self._awaited.append(
+            _Awaited(csi.slot, np.shape(csi.H), spec, self._clock() + life_ms / 1e3)
+        )
 
     def send_report(self, report: OutageReport) -> bool:
         """Send or keep an outage report. False if too many wait already: send its counts later."""
@@ -200,9 +217,9 @@ class Client:
     def _read_beams(self, beams: Beamformers) -> Reply | None:
         awaited = self._awaited
         # The search runs from the newest update, which is nearly always the one.
-        for age, (slot, shape, spec) in enumerate(reversed(awaited)):
+        for age, (slot, shape, spec, expiry_s) in enumerate(reversed(awaited)):
             if slot == beams.slot:
-                cause = fault(beams, shape, spec or self._spec)
+                cause = fault(beams, shape, spec)
                 if slot == self._slot:
                     self._update = None
                 if cause is not None:
@@ -210,7 +227,7 @@ class Client:
                 while len(awaited) > age:
                     awaited.popleft()
                 self._answered = slot
-                return beams
+                return beams if self._clock() <= expiry_s else expired(beams)
         if beams.slot == self._answered:
             return None  # both an update and its repeat were answered
         return self._refuse(Code.BAD_BEAMS, f"slot {beams.slot} is not awaited")

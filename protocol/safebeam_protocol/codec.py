@@ -56,15 +56,16 @@ class _Layout:
 # Each line gives the types of a message's fields, in the order of its class.
 # fmt: off
 _CELL_SPEC = _Layout(m.CellSpec, "spec", *[f.REALS] * 4, f.COVARIANCE, f.REALS, f.NUMBER,
-                     f.REALS, f.REALS)
+                     *[f.REALS] * 3, f.COVARIANCE)
 _SPEC = f.Field(lambda spec: _CELL_SPEC.pack(spec, {}), _CELL_SPEC.unpack)
 _LAYOUTS = [
     _Layout(m.Hello, "hello", f.NAME, _SPEC, f.NAME, f.NAME, f.SIZES, f.NAME, f.BOOLEAN, f.NAME,
-            f.NUMBER, f.COUNT),
-    _Layout(m.Welcome, "welcome", f.COUNT),
-    _Layout(m.Csi, "csi", f.COUNT, f.CHANNEL, f.COUNTS, *[f.NUMBER] * 4, _SPEC),
-    _Layout(m.Beamformers, "beamformers", f.COUNT, f.MATRIX, f.FLAGS, f.REALS, f.REALS, f.NAME,
-            *[f.NUMBER] * 5),
+            f.NUMBER, f.COUNT, f.NAME, f.NUMBER, f.NAME, f.COUNT, f.NUMBER),
+    _Layout(m.Welcome, "welcome", f.COUNT, f.NAMES),
+    _Layout(m.Csi, "csi", f.COUNT, f.CHANNEL, f.COUNTS, f.NUMBER, f.TIMES, f.NUMBER, f.NUMBER,
+            _SPEC),
+    _Layout(m.Beamformers, "beamformers", f.COUNT, f.MATRICES, f.FLAGS, *[f.BAND_REALS] * 2,
+            f.NAME, *[f.NUMBER] * 5, f.BYTES, f.REALS),
     _Layout(m.OutageReport, "outage_report", f.COUNT, *[f.COUNTS] * 3),
     _Layout(m.Heartbeat, "heartbeat"),
     _Layout(m.Health, "health", f.BOOLEAN, f.COUNT, f.TALLY),
@@ -76,8 +77,14 @@ _BY_CLASS = {layout.cls: layout for layout in _LAYOUTS}
 _BY_NAME = {layout.name: layout for layout in _LAYOUTS}
 
 
-def encode(message: Message, session: int = 0) -> bytes:
-    """The frame for `message`. Raises `ProtocolError` if a field or the size does not fit."""
+def encode(message: Message, session: int = 0, single: bool = False) -> bytes:
+    """The frame for `message`. Raises `ProtocolError` if a field or the size does not fit.
+
+    With `single`, `H` or `W` is written in single precision.
+    """
+    if single and isinstance(message, m.Csi | m.Beamformers):
+        matrices: dict[str, Any] = {message._fields[1]: f.InSingles(message[1])}
+        message = message._replace(**matrices)
     layout = _BY_CLASS[type(message)]
     document = {"version": limits.VERSION, "type": layout.name, "session": session}
     try:
@@ -97,26 +104,50 @@ def decode(frame: bytes) -> Message:
 def decode_with_session(frame: bytes) -> tuple[int, Message]:
     document = _parse(frame)
     try:
-        version, name = document.get("version"), document.get("type")
-        session = document.get("session", 0)
-        if type(version) is not int or type(name) is not str:
+        version, name = f.whole(document.get("version")), document.get("type")
+        session = 0 if document.get("session") is None else f.whole(document["session"])
+        if version is None or type(name) is not str:
             raise ProtocolError("a message needs an integer version and a string type")
         if version != limits.VERSION:
             raise ProtocolError(
                 f"version {version} is not supported; this side speaks version {limits.VERSION}",
                 Code.VERSION,
             )
-        if type(session) is not int or session < 0:
+        if session is None:
             raise ProtocolError("session must be an integer, zero or more")
         layout = _BY_NAME.get(name)
         if layout is None:
             raise ProtocolError(f"type {name[:40]!r} is unknown", Code.UNSUPPORTED)
-        return session, layout.unpack(document)
+        message = layout.unpack(document)
+        banded = name == "beamformers" and message.W.ndim == 3
+        return session, _by_subband(message) if banded else message
     except ProtocolError as error:
-        error.session = _readable(document, "session") or 0
-        error.slot = _readable(document, "slot") if name == "csi" else None
-        error.revision = _readable(document, "revision") if name == "hello" else None
+        error.session = f.whole(document.get("session")) or 0
+        error.slot = f.whole(document.get("slot")) if name == "csi" else None
+        error.revision = f.whole(document.get("revision")) if name == "hello" else None
         raise
+
+
+def unknown_fields(frame: bytes) -> tuple[str, ...]:
+    """The keys that decoding a valid `frame` passes over, as names such as ``spec.max_pwr``."""
+    document = _parse(frame)
+    known = {"version", "type", "session", *_BY_NAME[document["type"]].cls._fields}
+    names = [str(key) for key in document if key not in known]
+    if "spec" in known and document.get("spec"):
+        names += [f"spec.{key!s}" for key in document["spec"] if key not in m.CellSpec._fields]
+    printable = (name if name.isprintable() and name else ascii(name) for name in names)
+    return tuple(name[: limits.MAX_NAME_CHARS] for name in printable)[: limits.MAX_ITEMS]
+
+
+def _by_subband(beams: m.Beamformers) -> m.Beamformers:
+    """Values that do not fit `W` stay flat, for `acceptance` to refuse."""
+    shape = len(beams.W), beams.W.shape[2]
+    shaped = {
+        name: values.reshape(shape)
+        for name in ("served", "outage", "sinr_db", "reason")
+        if (values := getattr(beams, name)) is not None and values.size == shape[0] * shape[1]
+    }
+    return beams._replace(**shaped)
 
 
 def _parse(frame: bytes) -> dict[str, Any]:
@@ -150,11 +181,6 @@ def _container_counter() -> Any:
         return container
 
     return count
-
-
-def _readable(document: dict[str, Any], key: str) -> int | None:
-    value = document.get(key)
-    return value if type(value) is int and value >= 0 else None
 
 
 def _too_long(frame: bytes) -> ProtocolError:

@@ -10,7 +10,8 @@ import numpy as np
 from safebeam_protocol import limits
 from safebeam_protocol.messages import Code, Complexes, ProtocolError, Reals
 
-_REAL, _COMPLEX, _FLAG = np.dtype("<f8"), np.dtype("<c16"), np.dtype("?")
+_REAL, _COMPLEX, _FLAG, _BYTE = np.dtype("<f8"), np.dtype("<c16"), np.dtype("?"), np.dtype("u1")
+_SINGLE, _SINGLE_MARK = np.dtype("<c8"), "single"
 
 
 class Field(NamedTuple):
@@ -20,7 +21,13 @@ class Field(NamedTuple):
     unpack: Callable[[Any], Any]
 
 
-def check_size(num_users: int, num_antennas: int) -> None:
+class InSingles(NamedTuple):
+    """An array that is to be packed in single precision."""
+
+    array: Any
+
+
+def check_size(num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
     if not (
         0 < num_users <= limits.MAX_USERS
         and 0 < num_antennas <= limits.MAX_ANTENNAS
@@ -32,18 +39,41 @@ def check_size(num_users: int, num_antennas: int) -> None:
             f"and {limits.MAX_COEFFICIENTS} for their product",
             Code.LIMIT,
         )
+    if num_subbands == 1:
+        return
+    most = min(
+        limits.MAX_SUBBANDS,
+        limits.MAX_BAND_PROMISES // num_users,
+        limits.MAX_BAND_COEFFICIENTS // (num_users * num_antennas),
+    )
+    if not 0 < num_subbands <= most:
+        raise ProtocolError(
+            f"has {num_subbands} subbands; with {num_users} users and {num_antennas} antennas "
+            f"the limit is 1 to {most}",
+            Code.LIMIT,
+        )
+
+
+def whole(value: Any) -> int | None:
+    """`value` as a count, if it is one. Some languages have no numbers but floats."""
+    if type(value) is int:
+        return value if value >= 0 else None
+    return (
+        int(value) if type(value) is float and value.is_integer() and 0 <= value < 2**64 else None
+    )
 
 
 def _count(value: Any) -> int:
-    if type(value) is not int or value < 0:
+    if (count := whole(value)) is None:
         raise ProtocolError("must be an integer, zero or more")
-    return value
+    return count
 
 
 def _counts(value: Any) -> tuple[int, ...]:
-    if type(value) is not tuple or not all(type(item) is int and item >= 0 for item in value):
+    counts: Any = tuple(map(whole, value)) if type(value) is tuple else (None,)
+    if None in counts:
         raise ProtocolError("must be an array of integers, zero or more")
-    return value
+    return tuple(counts)
 
 
 def _number(value: Any) -> float:
@@ -80,72 +110,100 @@ def _tally(value: Any) -> dict[str, int]:
     return {_name(key): _count(count) for key, count in value.items()}
 
 
-def _sizes(value: Any) -> tuple[tuple[int, int], ...]:
-    if type(value) is not tuple or not all(type(s) is tuple and len(s) == 2 for s in value):
-        raise ProtocolError("must be an array of [users, antennas] pairs")
+def _names(value: Any) -> tuple[str, ...]:
+    if type(value) is not tuple:
+        raise ProtocolError("must be an array of strings")
+    return tuple(map(_name, value))
+
+
+def _sizes(value: Any) -> tuple[tuple[int, ...], ...]:
+    if type(value) is not tuple or not all(type(s) is tuple and len(s) in (2, 3) for s in value):
+        raise ProtocolError("must be an array of [users, antennas] or [users, antennas, subbands]")
     if len(value) > limits.MAX_SIZES:
         raise ProtocolError(f"has more than {limits.MAX_SIZES} entries", Code.LIMIT)
-    for size in value:
-        check_size(*_counts(size))
-    return value
+    sizes = tuple(map(_counts, value))
+    for size in sizes:
+        check_size(*size)
+    return sizes
 
 
-def _reals(value: Any) -> Reals:
-    if type(value) is not bytes or not value or len(value) % 8:
-        raise ProtocolError("must be a bin of one or more 8-byte floats")
-    if len(value) > 8 * limits.MAX_ANTENNAS:
-        raise ProtocolError(f"has more than {limits.MAX_ANTENNAS} values", Code.LIMIT)
+def _reals(value: Any, most: int = limits.MAX_ANTENNAS) -> Reals:
+    if type(value) is not bytes:
+        numbers = value if type(value) is tuple else (value,)
+        value = np.array(numbers, _REAL).tobytes() if {*map(type, numbers)} <= {int, float} else b""
+    if not value or len(value) % 8:
+        raise ProtocolError("must be a number, an array of them, or a bin of 8-byte floats")
+    if len(value) > 8 * most:
+        raise ProtocolError(f"has more than {most} values", Code.LIMIT)
     return np.frombuffer(value, _REAL)
 
 
-def _pack_reals(value: Any) -> bytes:
+def _pack_reals(value: Any, axes: int = 1) -> bytes:
     array = np.asarray(value)
-    if array.ndim > 1 or array.dtype.kind not in "fiu":
+    if array.ndim > axes or array.dtype.kind not in "fiu":
         raise ProtocolError("must be one real number or a list of them")
     return (array if array.dtype is _REAL else array.astype(_REAL)).tobytes()
 
 
+def _times(value: Any) -> Reals | float:
+    return _reals(value) if type(value) in (bytes, tuple) else _number(value)
+
+
+def _pack_times(value: Any) -> bytes | float:
+    return float(value) if type(value) is float or np.ndim(value) == 0 else _pack_reals(value)
+
+
 def _flags(value: Any) -> Any:
-    if type(value) is not bytes or value.strip(b"\0\1"):
+    if type(value) is not bytes or value.translate(None, b"\0\1"):
         raise ProtocolError("must be a bin of bytes that are 0 or 1")
     return np.frombuffer(value, _FLAG)
 
 
+def _bytes(value: Any) -> Any:
+    if type(value) is not bytes:
+        raise ProtocolError("must be a bin")
+    return np.frombuffer(value, _BYTE)
+
+
 def _pack_complexes(value: Any) -> tuple[Any, ...]:
+    if type(value) is InSingles:
+        with np.errstate(over="ignore"):  # the controller refuses infinity by name
+            return (
+                *np.shape(value.array),
+                np.asarray(value.array, _SINGLE).tobytes(),
+                _SINGLE_MARK,
+            )
     array = np.asarray(value, _COMPLEX)
     return (*array.shape, array.tobytes())
 
 
-def _matrix(value: Any) -> Complexes:
-    if type(value) is tuple and len(value) == 3:
-        rows, columns, data = value
-        if type(rows) is type(columns) is int and type(data) is bytes and rows > 0 < columns:
-            if len(data) != 16 * rows * columns:
-                raise ProtocolError(
-                    f"has {len(data)} bytes, but shape ({rows}, {columns}) "
-                    f"needs {16 * rows * columns}"
-                )
-            return np.ndarray((rows, columns), _COMPLEX, data)
-    raise ProtocolError("must be a matrix, [rows, columns, bin], that is not empty")
+def _matrices(value: Any) -> Complexes:
+    """One matrix, or a stack of them."""
+    if type(value) is tuple and len(value) > 2:
+        kind = _SINGLE if type(value[-1]) is str and value[-1] == _SINGLE_MARK else _COMPLEX
+        *sizes, data = value[:-1] if kind is _SINGLE else value
+        shape: Any = tuple(map(whole, sizes))
+        if len(shape) in (2, 3) and all(shape) and type(data) is bytes:
+            if len(data) != (needed := kind.itemsize * math.prod(shape)):
+                raise ProtocolError(f"has {len(data)} bytes, but shape {shape} needs {needed}")
+            return np.ndarray(shape, kind, data)
+    raise ProtocolError(
+        "must be a matrix, [rows, columns, bin], or a stack, [depth, rows, columns, bin], "
+        "that is not empty"
+    )
 
 
 def _channel(value: Any) -> Complexes:
-    H = _matrix(value)
-    check_size(value[0], value[1])
+    H = _matrices(value)
+    check_size(*H.shape[-2:], *H.shape[:-2])
     return H
 
 
 def _covariance(value: Any) -> Complexes:
-    """One matrix, or a stack of them, whose bytes are those of one tall matrix."""
-    stacked = type(value) is tuple and len(value) == 4
-    if stacked:
-        depth, rows, columns = _counts(value[:3])
-        array = _matrix((depth * rows, columns, value[3])).reshape(depth, rows, columns)
-    else:
-        array = _matrix(value)
+    array = _matrices(value)
     if array.shape[-1] != array.shape[-2]:
         raise ProtocolError(f"must be square, not shape {array.shape}")
-    check_size(len(array) if stacked else 1, array.shape[-1])
+    check_size(len(array) if array.ndim == 3 else 1, array.shape[-1])
     return array
 
 
@@ -158,11 +216,15 @@ COUNTS = Field(_pack_counts, _counts)
 NUMBER = Field(float, _number)
 BOOLEAN = Field(bool, _boolean)
 NAME = Field(str, _name)
+NAMES = Field(list, _names)
 TEXT = Field(lambda text: text[: limits.MAX_TEXT_CHARS], _text)
 TALLY = Field(dict, _tally)
 SIZES = Field(lambda sizes: list(map(_pack_counts, sizes)), _sizes)
 REALS = Field(_pack_reals, _reals)
+BAND_REALS = Field(lambda v: _pack_reals(v, 2), lambda v: _reals(v, limits.MAX_BAND_PROMISES))
+TIMES = Field(_pack_times, _times)
 FLAGS = Field(lambda flags: np.asarray(flags, _FLAG).tobytes(), _flags)
-MATRIX = Field(_pack_complexes, _matrix)
+BYTES = Field(lambda codes: np.asarray(codes, _BYTE).tobytes(), _bytes)
+MATRICES = Field(_pack_complexes, _matrices)
 CHANNEL = Field(_pack_complexes, _channel)
 COVARIANCE = Field(_pack_complexes, _covariance)

@@ -6,6 +6,9 @@ MAX_FRAME_BYTES = 8 * 2**20
 MAX_ANTENNAS = 256
 MAX_USERS = 64
 MAX_COEFFICIENTS = 4096  # users times antennas
+MAX_SUBBANDS = 4096
+MAX_BAND_PROMISES = 65_536  # subbands times users
+MAX_BAND_COEFFICIENTS = 300_000  # subbands times users times antennas
 MAX_SIZES = 64  # to prepare, in one hello
 MAX_NAME_CHARS = 64
 MAX_TEXT_CHARS = 1000
@@ -16,3 +19,4 @@ MAX_CONTAINERS = 4096  # arrays and maps in one frame
 
 MAX_QUEUED_MESSAGES = 1024  # hellos and outage reports that wait for one cell
 HEARTBEAT_S = 0.25
+GRACE_MS = 100.0  # past an update's budget, after which its beams promise nothing

@@ -16,8 +16,8 @@ Complexes = NDArray[np.complex128]
 class CellSpec(NamedTuple):
     """The promise that a cell asks for. Vectors hold one value, or one for each row of `H`.
 
-    Errors are bounded if `error_half_width` is given, Gaussian if only `error_variance` or
-    `error_covariance` is, and learned if none of them is.
+    Estimates are raw if `measurement_noise` is given. Otherwise errors are bounded with
+    `error_half_width`, Gaussian with only `error_variance` or `error_covariance`, or else learned.
     """
 
     sinr_db: Reals | float
@@ -29,6 +29,14 @@ class CellSpec(NamedTuple):
     max_power: float | None = None
     max_antenna_power: Reals | float | None = None
     priority: Reals | float | None = None
+    measurement_noise: Reals | float | None = None
+    channel_covariance: Complexes | None = None
+
+    def within(self, hello: "CellSpec") -> "CellSpec":
+        """An update's own spec, with the `hello`'s caps wherever it gives none."""
+        caps = ("max_power", "max_antenna_power")
+        kept = {name: getattr(hello, name) for name in caps if getattr(self, name) is None}
+        return self._replace(**kept)
 
 
 class Hello(NamedTuple):
@@ -38,35 +46,44 @@ class Hello(NamedTuple):
     spec: CellSpec
     method: str = "bernstein"
     engine: str = "auto"
-    sizes: tuple[tuple[int, int], ...] = ()  # the (users, antennas) to prepare for
+    sizes: tuple[tuple[int, ...], ...] = ()  # (users, antennas), or with subbands third
     overload: str = "admit"
     learning: bool = False
     ageing: str | None = None  # "jakes" or "gauss-markov"
     doppler_hz: float | None = None
     revision: int = 0  # echoed in the reply; a `Client` sets it
+    objective: str | None = None  # "power", the default, or "rate"
+    subband_width: float | None = None
+    precision: str | None = None  # of `H` and `W` on the wire: "double", the default, or "single"
+    slot_period: int | None = None  # at which slot numbers wrap
+    clock_period_ms: float | None = None  # at which times do
 
 
 class Welcome(NamedTuple):
     """The hello with this `revision` is in force, and its sizes are prepared."""
 
     revision: int
+    ignored: tuple[str, ...] | None = None  # its fields that the controller does not know
 
 
 class Csi(NamedTuple):
-    """A channel estimate, (users, antennas). Times are on the base station's clock."""
+    """An estimate, (users, antennas) or (subbands, users, antennas), on the station's clock."""
 
     slot: int
     H: Complexes
     user_ids: tuple[int, ...] | None = None
     budget_ms: float | None = None
-    csi_time_ms: float | None = None
+    csi_time_ms: Reals | float | None = None
     apply_time_ms: float | None = None
     apply_until_ms: float | None = None
-    spec: CellSpec | None = None  # replaces the hello's, for this update only
+    spec: CellSpec | None = None  # replaces the hello's for this update only, but keeps its caps
 
 
 class Beamformers(NamedTuple):
-    """The beams, (antennas, users), for the CSI update of `slot`, and each user's promise."""
+    """The beams, (antennas, users), for the CSI update of `slot`, and each user's promise.
+
+    For a band, `W`, `served`, `outage`, `sinr_db` and `reason` have the subbands as a first axis.
+    """
 
     slot: int
     W: Complexes
@@ -79,6 +96,8 @@ class Beamformers(NamedTuple):
     solve_ms: float = 0.0
     verify_ms: float = 0.0
     elapsed_ms: float = 0.0  # the whole step, without `queue_ms`
+    reason: NDArray[np.uint8] | None = None  # numbers of `safebeam.Reason`
+    rate: Reals | None = None
 
 
 class OutageReport(NamedTuple):

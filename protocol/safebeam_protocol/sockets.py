@@ -1,9 +1,12 @@
 """The two ZeroMQ sockets, set up so that neither blocks, lingers or grows without bound."""
 
+import errno
 import ipaddress
 import logging
+import math
 import os
-import select
+import selectors
+import socket
 import time
 from pathlib import Path
 from typing import Any
@@ -19,11 +22,16 @@ _log = logging.getLogger("safebeam.access")
 _NOW, _NOW_WITH_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _send = zmq.backend.Socket.send
+# `select` fails on a descriptor past 1,023, which a host with many files open will give us.
+_Selector: type[selectors.BaseSelector] = getattr(
+    selectors, "PollSelector", selectors.SelectSelector
+)
 _give_way = getattr(os, "sched_yield", lambda: None)
 
 _RECEIVE_QUEUE, _SEND_QUEUE = 16, 256  # frames, for each connection
 _RECONNECT_MS = 50
 _LINGER_MS = 100
+_NAP_S = 5e-5  # between looks, in the last millisecond of a wait
 
 
 def is_loopback(host: str) -> bool:
@@ -49,8 +57,18 @@ def check_access(endpoint: str, keys: ServerKeys | None, insecure: bool) -> None
         )
 
 
+def _refuse_a_live_path(endpoint: str) -> None:
+    """libzmq would take an ipc path from whoever listens there."""
+    if not endpoint.startswith("ipc://"):
+        return
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if probe.connect_ex(endpoint.removeprefix("ipc://")) in (0, errno.EAGAIN):
+            raise OSError(errno.EADDRINUSE, os.strerror(errno.EADDRINUSE), endpoint)
+
+
 class _Socket:
-    """One thread at a time may use a socket, but any may `wait` on it meanwhile."""
+    """One thread at a time may use a socket, and one other may `wait` on it meanwhile."""
 
     def __init__(self, context: zmq.Context[Any], kind: int, endpoint: str) -> None:
         self._socket: zmq.Socket[bytes] = context.socket(kind)
@@ -60,7 +78,8 @@ class _Socket:
         # A frame somewhat too long gets an error reply; past this, libzmq drops the connection.
         self._socket.maxmsgsize = limits.MAX_FRAME_BYTES * 3 // 2
         self._socket.ipv6 = "[" in endpoint
-        self._signal = [self._socket.fileno()]
+        self._signal = _Selector()
+        self._signal.register(self._socket.fileno(), selectors.EVENT_READ)
         self._get, self._receive = self._socket.get, self._socket.recv
 
     def readable(self) -> bool:
@@ -73,11 +92,15 @@ class _Socket:
         the first `spin_s` it polls instead, since a core that has slept is slow for a while after.
         """
         began = time.perf_counter()
-        while time.perf_counter() - began < min(spin_s, timeout_s):
-            if select.select(self._signal, (), (), 0)[0]:
+        while (left_s := began + timeout_s - time.perf_counter()) > 0:
+            spinning = timeout_s - left_s < spin_s
+            whole_s = 0.0 if spinning else (math.floor(1e3 * left_s) - 0.5) / 1e3  # it rounds up
+            if self._signal.select(whole_s):
                 return
-            _give_way()
-        select.select(self._signal, (), (), max(0.0, began + timeout_s - time.perf_counter()))
+            if spinning:
+                _give_way()
+            elif whole_s < 0:
+                time.sleep(min(left_s, _NAP_S))
 
 
 class Dealer(_Socket):
@@ -124,6 +147,7 @@ class Router(_Socket):
         self, endpoint: str, keys: ServerKeys | None = None, insecure: bool = False
     ) -> None:
         check_access(endpoint, keys, insecure)
+        _refuse_a_live_path(endpoint)
         self._context: zmq.Context[Any] = zmq.Context()
         super().__init__(self._context, zmq.ROUTER, endpoint)
         self._authenticator = None if keys is None else self._authenticate(keys)

@@ -63,7 +63,7 @@ def test_an_earlier_log_is_never_overwritten(log):
     ("data", "message"),
     [
         (b"slot,user\n" * 9, "not a safebeam log"),
-        (format.PREAMBLE.pack(format.MAGIC, 2), "log version 2"),
+        (format.PREAMBLE.pack(format.MAGIC, 3), "log version 3"),
         (format.PREAMBLE.pack(format.MAGIC, 1), "no header"),
     ],
 )

@@ -31,7 +31,8 @@ def plain(value):
     if hasattr(value, "_asdict"):
         return {key: plain(item) for key, item in value._asdict().items() if item is not None}
     if isinstance(value, np.ndarray) and value.dtype.kind == "c":
-        return {"shape": list(value.shape), "values": [[z.real, z.imag] for z in value.flat]}
+        pairs = {"shape": list(value.shape), "values": [[z.real, z.imag] for z in value.flat]}
+        return pairs | ({"single": True} if value.dtype == np.complex64 else {})
     if isinstance(value, np.ndarray | tuple):
         return [plain(item) for item in value]
     return value
@@ -50,7 +51,8 @@ def test_vectors_decode(vector):
 @each("exact")
 def test_vectors_encode(vector):
     session, message = decode_with_session(bytes.fromhex(vector["hex"]))
-    assert encode(message, session).hex() == vector["hex"]
+    single = '"single": true' in json.dumps(vector["message"])
+    assert encode(message, session, single).hex() == vector["hex"]
 
 
 @each("refused")

@@ -47,7 +47,14 @@ def serve(
     warm_up: Annotated[
         str, Option(metavar="METHOD", help="Load its kernels before becoming ready; or none.")
     ] = "bernstein",
-    record: Annotated[Path | None, Option(help="A new log, for safebeam-sim replay.")] = None,
+    record: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|FOLDER/", help="A new log for safebeam-sim replay, or a folder of them."
+        ),
+    ] = None,
+    record_mb: Annotated[float, Option(min=0.001, help="The size of each log in a folder.")] = 256,
+    matrices: Annotated[bool, Option(help="Whether recordings hold H and W.")] = True,
     metrics: Annotated[
         str | None, Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics.")
     ] = None,
@@ -87,7 +94,9 @@ def serve(
         if metrics_address is not None:
             _serve_metrics(*metrics_address, server.switchboard)
         if record is not None:
-            recorder = Recorder(record)
+            if record.endswith(("/", os.sep)):
+                Path(record).mkdir(parents=True, exist_ok=True)
+            recorder = Recorder(Path(record), 2**20 * record_mb, matrices)
             stack.callback(recorder.close)
             server.switchboard.observers.append(recorder)
         process.stop_on_signals(server.stop)
@@ -106,17 +115,15 @@ def serve(
 
 
 def _warm_up(method: str) -> Callable[[], object]:
-    from safebeam.methods import find_method
+    from safebeam.methods import find_method, only_bounded
     from safebeam.service import Cell
     from safebeam_protocol import CellSpec, Hello
 
     if method == "none":
         return lambda: None
     spec = CellSpec(0.0, 0.1, 1.0, error_variance=1e-3)
-    try:
-        find_method(method, bounded=False)
-    except ValueError:
-        find_method(method, bounded=True)
+    find_method(method, bounded := only_bounded(method))
+    if bounded:
         spec = spec._replace(error_half_width=0.1)
     return lambda: Cell(Hello("warm-up", spec, method, sizes=((2, 2),)))
 

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-VERSION = 1
+VERSION = 2  # which added bands, and arrays of bytes
 SUFFIX = ".sblog"
 MAGIC = b"safebeam log\r\n"
 PREAMBLE = struct.Struct(f"<{len(MAGIC)}sH")  # magic, version
 FRAME = struct.Struct("<II")  # the payload's length and CRC-32
 
 _ARRAY = 1  # the msgpack extension type of an array
-_DTYPES = frozenset({"|b1", "<i8", "<f8", "<c16"})
+_DTYPES = frozenset({"|b1", "|u1", "<i8", "<f8", "<c16"})
 
 
 class Record(NamedTuple):
-    """Fields hold what msgpack does, and arrays of bool, int64, float64 or complex128."""
+    """Fields hold what msgpack does, and arrays of bool, uint8, int64, float64 or complex128."""
 
     kind: str
     fields: dict[str, Any]

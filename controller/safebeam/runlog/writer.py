@@ -27,6 +27,9 @@ class LogWriter:
     Args:
         source: What the records describe: ``"simulator"`` or ``"service"``.
         header: Further fields for the header, which also gets the time and package versions.
+
+    Attributes:
+        size: Of the log in bytes, once all that is queued has been written.
     """
 
     def __init__(self, path: Path, source: str, header: Mapping[str, Any] | None = None) -> None:
@@ -39,21 +42,27 @@ class LogWriter:
         }
         self._backlog = deque([PREAMBLE.pack(MAGIC, VERSION) + encode("header", fields)])
         # Each count has one writing thread, so neither needs a lock.
-        self._appended_bytes = self._written_bytes = 0
+        self.size, self._written_bytes = len(self._backlog[0]), 0
         self._failure: OSError | None = None
         self._closing = threading.Event()
         self._file = path.open("xb", buffering=0)
+        try:
+            self._write_backlog()  # so that a disk that takes nothing is known at once
+        except OSError as error:
+            self._file.close()
+            path.unlink()
+            raise OSError(error.errno, error.strerror, str(path)) from None
         self._thread = threading.Thread(target=self._write_until_closed, name="log", daemon=True)
         self._thread.start()
 
     def append(self, kind: str, fields: Mapping[str, Any]) -> None:
         """Queue a record. Raises `OSError` once the disk has filled, failed or fallen behind."""
-        if self._appended_bytes - self._written_bytes > _MAX_BACKLOG_BYTES:
+        if self.size - self._written_bytes > _MAX_BACKLOG_BYTES:
             self._fail(errno.ENOBUFS, "the disk cannot keep up")
         if self._failure is not None:
             raise self._failure.with_traceback(None)
         record = encode(kind, fields)
-        self._appended_bytes += len(record)
+        self.size += len(record)
         self._backlog.append(record)
 
     def close(self) -> None:
@@ -72,7 +81,6 @@ class LogWriter:
     def _write_until_closed(self) -> None:
         try:
             with self._file:
-                self._write_backlog()
                 while not self._closing.wait(_FLUSH_S):
                     self._write_backlog()
                 self._write_backlog()

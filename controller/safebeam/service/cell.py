@@ -1,10 +1,14 @@
 """One cell's controller, spoken to in protocol messages. There is no socket here."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from safebeam.control import Controller
 from safebeam.forecast.ageing import Ageing
-from safebeam.spec import BoundedError, GaussianError, Spec
+from safebeam.service import single
+from safebeam.spec import BoundedError, ErrorModel, GaussianError, MeasurementNoise, Spec
 from safebeam_protocol import Beamformers, CellSpec, Csi, Hello, OutageReport
 
 # What is left of a budget that was all spent in the queue: the quickest rung still answers.
@@ -12,30 +16,40 @@ _LEAST_BUDGET_MS = 1e-3
 
 
 class Cell:
-    """Every method raises `ValueError`, naming the field, for bad input."""
+    """Every method raises `ValueError`, naming the field, for bad input.
 
+    Args:
+        wanted: Asked between the sizes that are prepared; False gives up the rest.
+
+    Attributes:
+        hello: The one in force.
+    """
+
+    hello: Hello
     _controller: Controller
-    _hello: Hello
     _spec: Spec
     _override: tuple[object, ...] | None  # stands for the update's own spec that is in force
+    _now_ms: float | None  # the latest time, unwrapped
 
-    def __init__(self, hello: Hello) -> None:
-        self._open(hello, _spec(hello.spec))
+    def __init__(self, hello: Hello, wanted: Callable[[], bool] = lambda: True) -> None:
+        self._wanted = wanted
+        self._open(hello, _spec(hello.spec, hello))
 
     def configure(self, hello: Hello) -> None:
         """Apply a later hello. Users keep their state if only the spec or the sizes change."""
-        spec = _spec(hello.spec)
-        if _design(hello) != _design(self._hello):
+        spec = _spec(hello.spec, hello)
+        if _design(hello) != _design(self.hello):
             self._open(hello, spec)
             return
+        self._override = None
         try:
             self._controller.update_spec(spec)
-            if _shapes(hello) != _shapes(self._hello):
-                _prepare(self._controller, hello)
+            if _shapes(hello) != _shapes(self.hello):
+                self._prepare(self._controller, hello)
         except ValueError:
             self._controller.update_spec(self._spec)
             raise
-        self._hello, self._spec, self._override = hello, spec, None
+        self.hello, self._spec = hello, spec
 
     def solve(self, csi: Csi, queue_ms: float = 0.0) -> Beamformers:
         """The beams for `csi`, which has already waited for `queue_ms` of its budget."""
@@ -44,6 +58,8 @@ class Cell:
         budget_ms = csi.budget_ms
         if budget_ms is not None and budget_ms > 0:
             budget_ms = max(budget_ms - queue_ms, _LEAST_BUDGET_MS)
+        if self.hello.clock_period_ms and csi.csi_time_ms is not None:
+            csi = self._unwrapped(csi, self.hello.clock_period_ms)
         decision = self._controller.step(
             csi.H,
             budget_ms,
@@ -52,7 +68,7 @@ class Cell:
             apply_time_ms=csi.apply_time_ms,
             apply_until_ms=csi.apply_until_ms,
         )
-        return Beamformers(
+        beams = Beamformers(
             csi.slot,
             decision.W,
             decision.served,
@@ -62,12 +78,21 @@ class Cell:
             queue_ms,
             *decision.stage_ms,
             decision.elapsed_ms,
+            decision.reason,
+            decision.rate,
         )
+        if self.hello.precision == "single":
+            return single.rounded(beams, csi.H, self._controller.spec.noise_power)
+        return beams
 
     def report(self, report: OutageReport) -> None:
         self._controller.report_outage(report.user_ids, report.promised_slots, report.outage_slots)
 
     def _open(self, hello: Hello, spec: Spec) -> None:
+        if hello.slot_period is not None and hello.slot_period < 3:
+            raise ValueError(f"slot_period must be 3 or more, not {hello.slot_period}")
+        if hello.clock_period_ms is not None and hello.clock_period_ms <= 0:
+            raise ValueError(f"clock_period_ms must be positive, not {hello.clock_period_ms:g}")
         ageing = None
         if hello.ageing is not None or hello.doppler_hz is not None:
             ageing = Ageing(hello.doppler_hz, hello.ageing or "jakes")
@@ -75,31 +100,51 @@ class Cell:
             spec,
             hello.method,
             hello.engine,
+            objective=hello.objective or "power",
             overload=hello.overload,
             ageing=ageing,
             learning=hello.learning,
+            subband_width=hello.subband_width or 0.0,
         )
-        _prepare(controller, hello)
-        self._controller, self._hello, self._spec = controller, hello, spec
-        self._override = None
+        self._prepare(controller, hello)
+        self._controller, self.hello, self._spec = controller, hello, spec
+        self._override = self._now_ms = None
+
+    def _prepare(self, controller: Controller, hello: Hello) -> None:
+        for size in hello.sizes:
+            if self._wanted():
+                controller.prepare(*size)
 
     def _override_spec(self, given: CellSpec | None) -> None:
         """Put an update's own spec in force, or the hello's again, unless it already is."""
-        override = None if given is None else _fingerprint(given)
+        override, hello = None if given is None else _fingerprint(given), self.hello
         if override != self._override:
-            self._controller.update_spec(self._spec if given is None else _spec(given))
+            spec = self._spec if given is None else _spec(given.within(hello.spec), hello)
+            self._controller.update_spec(spec)
             self._override = override
 
+    def _unwrapped(self, csi: Csi, period_ms: float) -> Csi:
+        """Each time moves by whole periods to within half of one of the last update's."""
+        stamps = np.asarray(csi.csi_time_ms)
+        if not np.isfinite(stamps).all():
+            return csi  # for the controller to refuse
 
-def _prepare(controller: Controller, hello: Hello) -> None:
-    for num_users, num_antennas in hello.sizes:
-        controller.prepare(num_users, num_antennas)
+        def near(time_ms: Any, now_ms: float) -> Any:
+            return (
+                None
+                if time_ms is None
+                else time_ms + period_ms * np.rint((now_ms - time_ms) / period_ms)
+            )
+
+        measured = near(stamps, stamps.flat[0] if self._now_ms is None else self._now_ms)
+        self._now_ms = now_ms = float(np.max(measured))
+        start, end = near(csi.apply_time_ms, now_ms), near(csi.apply_until_ms, now_ms)
+        return csi._replace(csi_time_ms=measured, apply_time_ms=start, apply_until_ms=end)
 
 
-def _design(hello: Hello) -> tuple[object, ...]:
+def _design(hello: Hello) -> dict[str, object]:
     """The settings that only a new controller can change."""
-    options = hello.overload, hello.learning, hello.ageing, hello.doppler_hz
-    return hello.method, hello.engine, *options
+    return hello._asdict() | dict.fromkeys(("cell", "spec", "sizes", "revision"))
 
 
 def _shapes(hello: Hello) -> tuple[object, ...]:
@@ -111,23 +156,33 @@ def _fingerprint(spec: CellSpec) -> tuple[object, ...]:
     return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in spec)
 
 
-def _spec(given: CellSpec) -> Spec:
-    variance, covariance = given.error_variance, given.error_covariance
-    error: GaussianError | BoundedError | None = None
-    if covariance is not None:
-        if variance is not None or given.error_half_width is not None:
-            raise ValueError("error_covariance excludes error_variance and error_half_width")
-        error = GaussianError(covariance)
-    elif given.error_half_width is not None:
-        error = BoundedError(given.error_half_width, variance)
-    elif variance is not None:
-        error = GaussianError(variance)
-    return Spec(
+def _spec(given: CellSpec, hello: Hello) -> Spec:
+    if hello.precision not in (None, "double", "single"):
+        raise ValueError(f"precision must be double or single, not {hello.precision!r}")
+    spec = Spec(
         given.sinr_db,
         given.outage,
         given.noise_power,
-        error,
+        _error(given),
         given.max_power,
         given.max_antenna_power,
         1.0 if given.priority is None else given.priority,
     )
+    return single.with_room(spec) if hello.precision == "single" else spec
+
+
+def _error(given: CellSpec) -> ErrorModel | None:
+    variance, covariance = given.error_variance, given.error_covariance
+    if given.measurement_noise is not None:
+        if not (variance is None and covariance is None and given.error_half_width is None):
+            raise ValueError("measurement_noise excludes the error_ fields")
+        return MeasurementNoise(given.measurement_noise, given.channel_covariance)
+    if given.channel_covariance is not None:
+        raise ValueError("channel_covariance needs measurement_noise")
+    if covariance is not None:
+        if variance is not None or given.error_half_width is not None:
+            raise ValueError("error_covariance excludes error_variance and error_half_width")
+        return GaussianError(covariance)
+    if given.error_half_width is not None:
+        return BoundedError(given.error_half_width, variance)
+    return None if variance is None else GaussianError(variance)

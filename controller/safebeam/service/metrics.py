@@ -12,7 +12,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from safebeam.service.session import Job
+from safebeam.service.session import Job, Session
 from safebeam.service.switchboard import Switchboard
 from safebeam_protocol import Beamformers, Welcome
 
@@ -38,7 +38,7 @@ class Metrics(Collector):
         except OSError as error:
             raise OSError(error.errno, error.strerror, f"{host}:{port}") from None
 
-    def observe(self, label: str, job: Job, reply: Welcome | Beamformers | None) -> None:
+    def observe(self, session: Session, job: Job, reply: Welcome | Beamformers | None) -> None:
         if isinstance(reply, Beamformers):
             self._step.observe(reply.elapsed_ms / 1e3)
             self._queue.observe(reply.queue_ms / 1e3)

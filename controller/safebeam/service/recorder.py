@@ -1,28 +1,49 @@
 """Recording what the cells handle, for ``safebeam-sim replay``."""
 
+import itertools
 import logging
+import math
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
-from safebeam.runlog import LogWriter
-from safebeam.service.session import Job
-from safebeam_protocol import Beamformers, Message, Welcome, encode
+import numpy as np
+
+from safebeam.runlog import SUFFIX, LogWriter
+from safebeam.service.session import Job, Session
+from safebeam_protocol import Beamformers, Csi, Hello, Message, Welcome, encode
 
 _log = logging.getLogger("safebeam.service")
 
 
 class Recorder:
-    """Frames are recorded without their session numbers, which are secrets."""
+    """Frames are recorded without their session numbers, which are secrets.
 
-    def __init__(self, path: Path) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._writer = LogWriter(path, "service")
+    Args:
+        path: A new file; or a folder, for files of about `most_bytes` that each replay alone.
+        matrices: If false, `H` and `W` shrink to one antenna, which keeps each beam's power.
+    """
+
+    def __init__(self, path: Path, most_bytes: float = math.inf, matrices: bool = True) -> None:
+        self._path, self._matrices = path, matrices
+        self._most_bytes = most_bytes if path.is_dir() else math.inf
+        self._closer = ThreadPoolExecutor(1)  # closing a file waits for the disk
+        self._closing: Future[None] | None = None
+        self._introduced: set[str] = set()  # the cells whose hello this file holds
         self._failed = False
+        self._writer = self._new_writer()
 
-    def observe(self, label: str, job: Job, reply: Welcome | Beamformers | None) -> None:
-        if self._failed:
+    def observe(self, session: Session, job: Job, reply: Welcome | Beamformers | None) -> None:
+        if self._failed or session.cell is None:
             return
-        time_ms = 1e3 * job.arrival_s
+        label, time_ms = session.label, 1e3 * job.arrival_s
         try:
+            if self._writer.size > self._most_bytes:
+                self._rotate()
+            if label not in self._introduced and not isinstance(job.message, Hello):
+                self._append(label, time_ms, session.cell.hello)
+            self._introduced.add(label)
             self._append(label, time_ms, job.message)
             if isinstance(reply, Beamformers):
                 self._append(label, time_ms + reply.queue_ms + reply.elapsed_ms, reply)
@@ -32,8 +53,37 @@ class Recorder:
 
     def close(self) -> None:
         """Raises `OSError` if the disk failed."""
-        self._writer.close()
+        with self._closer:
+            self._writer.close()
+            if self._closing is not None:
+                self._closing.result()
+
+    def _new_writer(self) -> LogWriter:
+        header = {"matrices": self._matrices}
+        if not self._path.is_dir():
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            return LogWriter(self._path, "service", header)
+        numbers = itertools.count(1)
+        while True:
+            name = f"{datetime.now():%Y%m%d-%H%M%S}-{next(numbers):03}{SUFFIX}"
+            with suppress(FileExistsError):
+                return LogWriter(self._path / name, "service", header)
+
+    def _rotate(self) -> None:
+        if self._closing is not None:
+            self._closing.result()
+        full, self._writer = self._writer, self._new_writer()
+        self._closing = self._closer.submit(full.close)
+        self._introduced.clear()
 
     def _append(self, label: str, time_ms: float, message: Message) -> None:
-        fields = {"cell": label, "time_ms": time_ms, "frame": encode(message)}
-        self._writer.append("message", fields)
+        frame = encode(message if self._matrices else _without_matrices(message))
+        self._writer.append("message", {"cell": label, "time_ms": time_ms, "frame": frame})
+
+
+def _without_matrices(message: Message) -> Message:
+    if isinstance(message, Csi):
+        return message._replace(H=np.linalg.norm(message.H, axis=-1, keepdims=True))
+    if isinstance(message, Beamformers):
+        return message._replace(W=np.linalg.norm(message.W, axis=-2, keepdims=True))
+    return message

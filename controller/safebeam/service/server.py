@@ -18,6 +18,7 @@ from safebeam_protocol.sockets import Router
 
 _TICK_S = 0.05
 _UNATTENDED_S = 0.02  # how long a lone cell's job may keep the socket waiting
+_PAUSE_S = 2 * _TICK_S  # a longer sleep was not of our choosing
 _MAX_BATCH = 64  # frames read before a job starts; the socket takes them from each peer in turn
 _STOP_S = 0.5  # how long jobs get to end
 # How long a thread that runs Python, such as a compile, may keep others from the interpreter.
@@ -32,7 +33,7 @@ class Server:
     ) -> None:
         self.switchboard = Switchboard(router.send, max_cells, expiry_s)
         self._router, self._spin_s = router, spin_s
-        self._max_threads = max_cells + 1
+        self._max_threads = 2 * max_cells + 1  # closed cells may still be ending a job
         self._lock = threading.Lock()  # guards the socket, the switchboard and all below
         self._needed = threading.Condition(self._lock)
         self._threads = self._spare = self._running = self._stepping = 0
@@ -127,7 +128,7 @@ class Server:
                     self._needed.wait()
                     waited_s = self._unseen_wait_s()
                 else:
-                    self._watch(_TICK_S if drained else 0.0)
+                    waited_s = self._watch(_TICK_S if drained else 0.0)
 
     def _read(self, waited_s: float) -> bool:
         """Pass frames to the switchboard, and say whether none is left."""
@@ -139,7 +140,8 @@ class Server:
             receive(*router.receive(), self._read_s - waited_s)
         return False
 
-    def _watch(self, timeout_s: float) -> None:
+    def _watch(self, timeout_s: float) -> float:
+        """Sleep on the socket. Returns how long frames have waited, if the process was paused."""
         # With more cells, spinning would take a core, and the interpreter, from their jobs.
         alone = len(self.switchboard.sessions) == 1 and not self._running
         self._watched = True
@@ -149,6 +151,7 @@ class Server:
         finally:
             self._lock.acquire()
             self._watched = False
+        return self._unseen_wait_s() if time.perf_counter() - self._read_s > _PAUSE_S else 0.0
 
     def _run(self, session: Session, job: Job) -> float:
         """Run `job` and reply. Returns how long any frames have waited unseen meanwhile."""

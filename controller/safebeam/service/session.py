@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from safebeam.service.cell import Cell
 from safebeam_protocol import Beamformers, Code, Csi, Error, Hello, OutageReport, Welcome
+from safebeam_protocol.slots import unwrapped
 
 _log = logging.getLogger("safebeam.service")
 
@@ -15,6 +16,7 @@ _REMEMBERED_REPORTS = 64
 class Job(NamedTuple):
     message: Hello | Csi | OutageReport
     arrival_s: float
+    ignored: tuple[str, ...] = ()  # a hello's unknown fields
 
 
 class Session:
@@ -26,20 +28,25 @@ class Session:
         busy: Whether a job is running, or the session is in line for a thread.
     """
 
-    def __init__(self, key: str, number: int, name: str, label: str) -> None:
-        self.key, self.number, self.name, self.label = key, number, name, label
+    def __init__(self, key: str, number: int, label: str) -> None:
+        self.key, self.number, self.label = key, number, label
         self.route = b""
         self.heard_s = 0.0
-        self.busy = False
+        self.busy = self.closed = False
         self.cell: Cell | None = None
         self.jobs: deque[Job] = deque()
         # The newest hello and update, each with its reply once there is one, to answer repeats.
         self.hello: Hello | None = None
         self.hello_digest = b""
         self.hello_reply: bytes | None = None
-        self.slot = -1
+        self.slot = -1  # unwrapped, as are those of the reports
         self.slot_reply: bytes | None = None
         self.report_slots: deque[int] = deque(maxlen=_REMEMBERED_REPORTS)
+
+    def unwrap(self, slot: int) -> int:
+        period = self.hello and self.hello.slot_period
+        # Counting from one period on keeps a slot just before the first from being negative.
+        return unwrapped(slot + (period or 0), self.slot, period)
 
     def withdraw_update(self) -> bool:
         """Remove the CSI update that waits, if one does."""
@@ -55,10 +62,10 @@ class Session:
         try:
             if isinstance(message, Hello):
                 if self.cell is None:
-                    self.cell = Cell(message)
+                    self.cell = Cell(message, lambda: not self.closed)
                 else:
                     self.cell.configure(message)
-                return Welcome(message.revision)
+                return Welcome(message.revision, job.ignored or None)
             if self.cell is None:
                 return refusal(message, Code.UNKNOWN_CELL, "no hello has been accepted")
             if isinstance(message, Csi):

@@ -11,6 +11,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
+
 from safebeam.service.session import Job, Session, refusal
 from safebeam_protocol import (
     Beamformers,
@@ -28,12 +30,10 @@ from safebeam_protocol import (
     encode,
     limits,
 )
-from safebeam_protocol.codec import decode_with_session
+from safebeam_protocol.codec import decode_with_session, unknown_fields
 
 _log = logging.getLogger("safebeam.service")
 
-# A living client is never silent for this long.
-_ABANDONED_S = 3 * limits.HEARTBEAT_S
 _REMEMBERED_NAMES = 4096
 _WRONG_WAY = "only a controller sends this type"
 
@@ -41,7 +41,7 @@ _WRONG_WAY = "only a controller sends this type"
 class Observer(Protocol):
     """Sees each job that succeeded, after its reply has been sent."""
 
-    def observe(self, label: str, job: Job, reply: Welcome | Beamformers | None) -> None: ...
+    def observe(self, session: Session, job: Job, reply: Welcome | Beamformers | None) -> None: ...
 
 
 class Switchboard:
@@ -77,11 +77,13 @@ class Switchboard:
         session = self.sessions.get((key, number))
         try:
             if session is None:
-                session = self._meet(route, key, number, message, arrival_s)
+                session = self._meet(route, key, number, message)
                 if session is None:
                     return
             session.route, session.heard_s = route, arrival_s
             if type(message) is Csi:
+                if session.slot < 0 and (names := unknown_fields(frame)):
+                    self._count("ignored", "ignored fields", cell=session.label, fields=names)
                 self._accept_update(session, message, arrival_s)
             elif type(message) is OutageReport:
                 self._accept_report(session, message, arrival_s)
@@ -107,20 +109,21 @@ class Switchboard:
                 session.hello_reply = frame
                 if session.cell is None:
                     self._close(session, "was refused")
-            elif reply.slot == session.slot:
+            elif reply.slot is not None and session.unwrap(reply.slot) == session.slot:
                 session.slot -= 1  # a corrected update may use the slot again
         else:
             if reply is not None:
-                frame = encode(reply, session.number)
+                single = type(reply) is Beamformers and reply.W.dtype == np.complex64
+                frame = encode(reply, session.number, single)
                 self._send(session.route, frame)
                 if message is session.hello:
                     session.hello_reply = frame
                 elif type(reply) is Beamformers:
                     self.counts["solved"] += 1
-                    if reply.slot == session.slot:
+                    if session.unwrap(reply.slot) == session.slot:
                         session.slot_reply = frame
             for observer in self.observers:
-                observer.observe(session.label, job, reply)
+                observer.observe(session, job, reply)
         session.busy = bool(session.jobs)
         if session.busy:
             self.waiting.append(session)
@@ -131,35 +134,27 @@ class Switchboard:
             if now_s - session.heard_s > self._expiry_s:
                 self._close(session, "expired")
 
-    def _meet(
-        self, route: bytes, key: str, number: int, message: Message, now_s: float
-    ) -> Session | None:
+    def _meet(self, route: bytes, key: str, number: int, message: Message) -> Session | None:
         """Deal with a message outside any session, and return the session that it opens."""
         if type(message) is Heartbeat and number == 0:
             self._send(route, encode(Health(self.ready, len(self.sessions), self.counts)))
         elif type(message) is Hello:
-            return self._open(key, number, message.cell, now_s)
+            return self._open(key, number, message.cell)
         elif isinstance(message, Csi | OutageReport | Heartbeat):
             raise ProtocolError("this session has no cell: send a hello", Code.UNKNOWN_CELL)
         elif not isinstance(message, Goodbye | Error):
             raise ProtocolError(_WRONG_WAY, Code.UNSUPPORTED)
         return None
 
-    def _open(self, key: str, number: int, name: str, now_s: float) -> Session:
+    def _open(self, key: str, number: int, name: str) -> Session:
         if number == 0:
             raise ProtocolError("session must be a random number other than 0")
-        for old in list(self.sessions.values()) if self._full() else ():
-            if (old.key, old.name) == (key, name) and now_s - old.heard_s > _ABANDONED_S:
-                self._close(old, "restarted")
-                break
-        if self._full():
+        # A closed cell frees its place at once, but only so many may still be ending a job.
+        if len(self.sessions) + max(len(self._lingering) - self._max_cells, 0) >= self._max_cells:
             raise ProtocolError(f"all {self._max_cells} cells are in use", Code.BUSY)
-        session = self.sessions[key, number] = Session(key, number, name, self._label(name))
+        session = self.sessions[key, number] = Session(key, number, self._label(name))
         self._count("opened", "a cell opened", cell=session.label)
         return session
-
-    def _full(self) -> bool:
-        return len(self.sessions) + len(self._lingering) >= self._max_cells
 
     def _label(self, name: str) -> str:
         """`name` the first time, and then with the number of the session."""
@@ -174,6 +169,7 @@ class Switchboard:
         if self.sessions.get((session.key, session.number)) is session:
             del self.sessions[session.key, session.number]
             session.jobs.clear()
+            session.closed = True
             if session in self.waiting:
                 self.waiting.remove(session)
             elif session.busy:
@@ -188,27 +184,33 @@ class Switchboard:
         if any(type(job.message) is Hello for job in session.jobs):
             raise ProtocolError("an earlier hello still waits", Code.BUSY)
         session.hello, session.hello_digest, session.hello_reply = hello, digest, None
-        self._enqueue(session, Job(hello, now_s))
+        self._enqueue(session, Job(hello, now_s, unknown_fields(frame)))
         self._reassure(session)
 
     def _accept_update(self, session: Session, csi: Csi, now_s: float) -> None:
-        if csi.slot > session.slot:
+        slot = session.unwrap(csi.slot)
+        if slot > session.slot:
             if session.jobs and session.withdraw_update():
                 self.counts["superseded"] += 1
-            session.slot, session.slot_reply = csi.slot, None
+            session.slot, session.slot_reply = slot, None
             self._enqueue(session, Job(csi, now_s))
-        elif csi.slot == session.slot:
+        elif slot == session.slot:
             self._repeat(session, session.slot_reply)
         else:
-            raise ProtocolError(f"slot {csi.slot} is older than slot {session.slot}", Code.STALE)
+            raise ProtocolError(
+                f"slot {csi.slot} is older than slot {csi.slot + session.slot - slot}; "
+                "for slots that wrap, give the hello a slot_period",
+                Code.STALE,
+            )
 
     def _accept_report(self, session: Session, report: OutageReport, now_s: float) -> None:
-        if report.slot in session.report_slots:
+        slot = session.unwrap(report.slot)
+        if slot in session.report_slots:
             self.counts["repeated"] += 1
         elif len(session.jobs) >= limits.MAX_QUEUED_MESSAGES:
             raise ProtocolError(f"the report of slot {report.slot} found the queue full", Code.BUSY)
         else:
-            session.report_slots.append(report.slot)
+            session.report_slots.append(slot)
             self._enqueue(session, Job(report, now_s))
 
     def _enqueue(self, session: Session, job: Job) -> None:

@@ -33,6 +33,16 @@ def test_closes_the_loop_under_curve_and_gets_its_promise(station, tmp_path):
     assert 0 < summary["outage_delivered"] < summary["outage_target"]
 
 
+@pytest.mark.parametrize("options", [["-s", "300"], ["-s", "12", "-r"]])
+def test_closes_the_loop_on_a_band(station, options):
+    with serving() as server:
+        result = run(station, *options, server.endpoint, "100")
+    assert (result.returncode, result.stderr) == (0, "")
+    summary = json.loads(result.stdout)
+    assert summary["served_fraction"] > 0.99
+    assert 0 < summary["outage_delivered"] < 1.1 * summary["outage_target"]
+
+
 def test_starts_first_and_outlives_a_controller(station):
     endpoint = free_endpoint()
     with started(station, endpoint, "1000000") as process:

@@ -37,25 +37,26 @@ class Bench:
             self.board.finish(cell, job, cell.run(job, now_s))
 
 
-def test_at_the_limit_only_a_restarted_station_gets_its_place_back():
+def test_at_the_limit_a_quiet_cells_name_gives_no_rights():
     bench = Bench(max_cells=1)
     assert bench.ask(HELLO, 1, now_s=0) == Welcome(0)
-    assert bench.ask(HELLO, 2, now_s=0.5).code == Code.BUSY
-    assert bench.ask(HELLO._replace(cell="other"), 2, now_s=1).code == Code.BUSY
-    assert bench.ask(HELLO, 2, now_s=1, key="other").code == Code.BUSY
-    assert bench.ask(HELLO, 2, now_s=1) == Welcome(0)
+    assert bench.ask(HELLO, 2, now_s=5).code == Code.BUSY
+    assert bench.ask(Heartbeat(), 1, now_s=5) == Health(ready=True, cells=1)
+    bench.board.expire(16)
+    assert bench.ask(HELLO, 2, now_s=16) == Welcome(0)
     assert [cell.label for cell in bench.board.sessions.values()] == ["cell#2"]
 
 
-def test_a_closed_cell_holds_its_place_while_it_holds_a_thread():
-    bench = Bench(max_cells=1)
-    bench.board.receive(b"route", "", encode(HELLO, 1), 0)
-    cell = bench.board.waiting.popleft()
-    job = cell.jobs.popleft()
-    bench.ask(Goodbye(), 1, now_s=0)
-    assert bench.ask(HELLO, 2, now_s=0).code == Code.BUSY
-    bench.board.finish(cell, job, Welcome(0))
-    assert bench.ask(HELLO, 2, now_s=0) == Welcome(0)
+def test_goodbye_frees_a_place_but_unfinished_jobs_cannot_pile_up():
+    bench, running = Bench(max_cells=1), []
+    for session in (1, 2):
+        bench.board.receive(b"route", "", encode(HELLO, session), 0)
+        cell = bench.board.waiting.popleft()
+        running.append((cell, cell.jobs.popleft()))
+        bench.ask(Goodbye(), session, now_s=0)
+    assert bench.ask(HELLO, 3, now_s=0).code == Code.BUSY
+    bench.board.finish(*running[0], Welcome(0))
+    assert bench.ask(HELLO, 3, now_s=0) == Welcome(0)
 
 
 def test_mutated_frames_reach_a_cell_and_never_fault_it():
