@@ -1,6 +1,7 @@
 """One-call functions, for when there is no stream of channels to follow."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -57,6 +58,8 @@ def solve_batch(
     method: str = "bernstein",
     engine: str = "auto",
     threads: int | None = None,
+    *,
+    progress: Callable[[], object] = lambda: None,
 ) -> list[Solution]:
     """`solve` for each channel in `H`, warm-started from its neighbour, on several threads.
 
@@ -65,6 +68,7 @@ def solve_batch(
     Args:
         H: (channels, users, antennas). Each channel has the whole of `spec`'s power limits.
         threads: By default one for each core. The results do not depend on it.
+        progress: Called as each channel is done.
     """
     channels = finite_complexes("H", H)
     if channels.ndim != 3 or 0 in channels.shape[1:]:
@@ -81,6 +85,7 @@ def solve_batch(
             found = solve_all(solver, band, threads)
             for index, solution in zip(indices.tolist(), found, strict=True):
                 solutions[index] = solution
+                progress()
     return solutions
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,16 +15,17 @@ from numpy.typing import NDArray
 
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.runlog import SUFFIX, Record, read_header, read_records
-from safebeam_sim.radio.sinr import below
+from safebeam.solution import Reason
+from safebeam_sim.radio.outcomes import Outcomes, judge, per_user
 from safebeam_sim.scenario import Scenario, make_scenario
-from safebeam_sim.scenario.model import BASELINE
+from safebeam_sim.scenario.model import BASELINES
 
 SOURCE = "simulator"
 STAGES = ("queue", "predict", "solve", "verify")
 
 
 class Channels(NamedTuple):
-    """The large arrays of some consecutive slots."""
+    """The large arrays of some consecutive slots. A band adds the subbands as a second axis."""
 
     first: int
     H: Complexes  # (slots, users, antennas) the truth
@@ -38,9 +39,13 @@ class Channels(NamedTuple):
 class Run:
     """One design's run. Arrays have a row for each slot, and a column for each user if marked.
 
+    In a band, the per-user arrays other than `present` and `rate` have the subbands in between.
+
     Attributes:
         present: Per user: whether it was in the cell.
         served: Per user: whether the beams in use were promised to it for this very slot.
+        reason: Per user, where it was present: the number of the `Reason` why not; 0 in old logs.
+        rate: Per user: the rate promised for this slot, or 0.
         sinr_db: Per user, on the true channel; minus infinity without a beam.
         promised_sinr_db: Per user, where `served`; below the spec's only under relaxed targets.
         predicted_outage: Per user: what the controller expected of the beams in use, or NaN.
@@ -56,6 +61,8 @@ class Run:
     scenario: Scenario
     present: Flags
     served: Flags
+    reason: NDArray[np.uint8]
+    rate: Reals
     sinr_db: Reals
     promised_sinr_db: Reals
     predicted_outage: Reals
@@ -81,15 +88,31 @@ class Run:
     def outage_target(self) -> Reals:
         return np.full(self.scenario.users, self.scenario.spec.outage)
 
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        arrays = self.present, self.served, self.sinr_db, self.promised_sinr_db, self.rate
+        return judge(self.scenario, *arrays)
+
     @property
     def in_outage(self) -> Flags:
         """Per user: present, and below the spec's target, for whatever reason."""
-        return self.present & below(self.sinr_db, self.target_sinr_db)
+        return self.outcomes.in_outage
 
     @property
     def broken(self) -> Flags:
-        """Per user: `served`, and below the promised SINR."""
-        return self.served & below(self.sinr_db, self.promised_sinr_db)
+        """Per user: below what it was promised."""
+        return self.outcomes.broken
+
+    def refusals(self) -> dict[str, float]:
+        """By the name of each reason, its share of what the users wanted."""
+        band = tuple(range(1, self.reason.ndim - 1))
+        present = np.broadcast_to(np.expand_dims(self.present, band), self.reason.shape)
+        counts = np.bincount(self.reason[present], minlength=len(Reason))
+        return {
+            reason.name.lower(): float(counts[reason] / counts.sum())
+            for reason in Reason
+            if reason and counts[reason]
+        }
 
     def channels(self) -> Iterator[Channels]:
         """Channels, CSI and beams, a block at a time, since a long run's do not fit in memory."""
@@ -100,7 +123,8 @@ class Run:
     def summary(self) -> dict[str, Any]:
         """The run in plain JSON values; None stands for a share of nothing."""
         scenario = self.scenario
-        present, served = self.present.sum(axis=0), self.served.sum(axis=0)
+        present, served, in_outage, broken = map(per_user, self.outcomes[:4])
+        carried = self.outcomes.goodput.sum(axis=0)
         latencies = self.latency_ms[~np.isnan(self.latency_ms)]
         return {
             "scenario": scenario.name,
@@ -110,14 +134,18 @@ class Run:
             "seed": scenario.seed,
             "antennas": scenario.antennas,
             "users": scenario.users,
+            "subbands": scenario.subbands,
+            "objective": scenario.controller.objective,
             "slots": self.slots,
             "complete": self.slots == scenario.slots,
             "outage_target": self.outage_target.tolist(),
-            "outage_promised": list(map(_share, self.broken.sum(axis=0), served)),
-            "outage_delivered": list(map(_share, self.in_outage.sum(axis=0), present)),
+            "outage_promised": list(map(_share, broken, served)),
+            "outage_delivered": list(map(_share, in_outage, present)),
             "served_fraction": list(map(_share, served, present)),
-            "present_slots": present.tolist(),
-            "served_slots": served.tolist(),
+            "present_slots": present,
+            "served_slots": served,
+            "refusals": self.refusals(),
+            "goodput": list(map(_share, carried, self.present.sum(axis=0))),
             "mean_power": _share(self.power.sum(), self.slots),
             "updates": int(self.due.sum()),
             "deadline_miss_fraction": _share(self.missed.sum(), self.due.sum()),
@@ -141,9 +169,12 @@ def collect(
     blocks = [fields | {"replies": None} for kind, fields in records() if kind == "slots"]
 
     def joined(name: str, dtype: type, *shape: int) -> NDArray[Any]:
+        if name in ("reason", "rate") and blocks and name not in blocks[0]:  # version 1 has neither
+            return np.zeros((len(due), *shape), dtype)
         return np.concatenate([np.empty((0, *shape), dtype), *(block[name] for block in blocks)])
 
     due, users = joined("due", bool), scenario.users
+    each = *scenario.band_shape, users
     missed, rung = due.copy(), np.full(due.size, "", object)
     times = np.full((due.size, 1 + len(STAGES)), np.nan)
     names: dict[str, str] = {}  # one string for each rung, however long the run
@@ -154,10 +185,12 @@ def collect(
     return Run(
         scenario,
         present=joined("present", bool, users),
-        served=joined("served", bool, users),
-        sinr_db=joined("sinr_db", float, users),
-        promised_sinr_db=joined("promised_sinr_db", float, users),
-        predicted_outage=joined("predicted_outage", float, users),
+        served=joined("served", bool, *each),
+        reason=joined("reason", np.uint8, *each),
+        rate=joined("rate", float, users),
+        sinr_db=joined("sinr_db", float, *each),
+        promised_sinr_db=joined("promised_sinr_db", float, *each),
+        predicted_outage=joined("predicted_outage", float, *each),
         power=joined("power", float),
         due=due,
         missed=missed,
@@ -188,11 +221,16 @@ def find_logs(path: str | Path) -> list[Path]:
         return [path]
     logs = list(path.glob(f"*{SUFFIX}"))
     if logs:
-        return sorted(logs, key=lambda log: (log.stem == BASELINE, log.name))
+        return sorted(logs, key=lambda log: (_place(log), log.name))
     newest = max(path.glob(f"*/*{SUFFIX}"), key=lambda log: log.stat().st_mtime, default=None)
     if newest is None:
         raise ValueError(f"{path} holds no {SUFFIX} log")
     return find_logs(newest.parent)
+
+
+def _place(log: Path) -> int:
+    """The chosen design's log was begun first, which matters only if both are baselines."""
+    return read_header(log).get("order", 0) if log.stem in BASELINES else -1
 
 
 def new_directory(parent: Path, name: str) -> Path:

@@ -9,17 +9,21 @@ from safebeam_protocol import CellSpec
 from safebeam_sim.radio import Block, Link, fit_to_trace
 from safebeam_sim.results import SOURCE, Run, collect, read_run
 from safebeam_sim.scenario import Scenario, with_overrides
-from safebeam_sim.scenario.model import BASELINE
+from safebeam_sim.scenario.model import RIVALS
 from safebeam_sim.station.base_station import BaseStation
 from safebeam_sim.station.clocks import run_slots
 from safebeam_sim.station.conversation import Conversation
 from safebeam_sim.station.peers import LocalCell
-from safebeam_sim.station.requests import cell_spec, hello
+from safebeam_sim.station.requests import cell_spec
 
 
 def baseline_of(scenario: Scenario) -> Scenario:
-    """The non-robust design, on the same channels."""
-    return with_overrides(scenario, {"controller.method": BASELINE, "controller.learning": False})
+    """The design to compare with, on the same channels."""
+    method = scenario.baseline or ("zf" if scenario.for_rate else "nominal")
+    changes: dict[str, object] = {"controller.method": method, "controller.learning": False}
+    if scenario.method in ("loading", *RIVALS) or scenario.controller.engine == "lanes":
+        changes["controller.engine"] = "auto"
+    return with_overrides(scenario, changes)
 
 
 def in_lockstep(scenario: Scenario) -> Scenario:
@@ -40,7 +44,8 @@ def logged_station(
 ) -> Iterator[BaseStation]:
     """A base station that writes a new log at `log_path`."""
     directory.mkdir(parents=True, exist_ok=True)
-    header = {"scenario": scenario.model_dump(exclude_none=True), "spec": spec._asdict()}
+    order = len(list(directory.glob(f"*{SUFFIX}")))
+    header = {"scenario": scenario.to_keys(), "spec": spec._asdict(), "order": order}
     with LogWriter(log_path(directory, scenario), SOURCE, header) as log:
         yield BaseStation(scenario, spec, take, log.append)
 
@@ -55,7 +60,7 @@ def run_in_process(scenario: Scenario, out: Path | None = None) -> Run:
     scenario = in_lockstep(fit_to_trace(scenario))
     link = Link(scenario)
     spec = cell_spec(link.spec)
-    cell = Conversation(LocalCell(hello(scenario, spec)))
+    cell = Conversation(LocalCell(scenario, spec))
     if out is not None:
         with logged_station(scenario, spec, link.take, out) as station:
             run_slots(station, cell)

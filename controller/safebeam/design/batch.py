@@ -1,6 +1,7 @@
 """Many channels at once, each with the whole of the caps, on several threads."""
 
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from safebeam.band import Band
@@ -13,10 +14,11 @@ _CHAIN = 16  # of warm starts
 _LANE_ENTRIES = 2**15  # of H, which is enough work to be worth a thread's while
 
 
-def solve_all(solver: Solver, band: Band, threads: int | None) -> list[Solution]:
+def solve_all(solver: Solver, band: Band, threads: int | None) -> Iterator[Solution]:
     if (live := live_antennas(band)) is not None:
-        solutions = solve_all(solver, on_antennas(band, live), threads)
-        return [for_all_antennas(solution, band, live) for solution in solutions]
+        for solution in solve_all(solver, on_antennas(band, live), threads):
+            yield for_all_antennas(solution, band, live)
+        return
     size = _CHAIN
     if solver.engine == "lanes":
         size = max(_LANE_ENTRIES // band.H[0].size // 8 * 8, 8) if len(band.H) else 8
@@ -25,6 +27,8 @@ def solve_all(solver: Solver, band: Band, threads: int | None) -> list[Solution]
         for first in range(0, len(band.H), size)
     ]
     if len(pieces) == 1:
-        return solver.solve_each(band)
+        yield from solver.solve_each(band)
+        return
     with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
-        return [solution for piece in pool.map(solver.solve_each, pieces) for solution in piece]
+        for piece in pool.map(solver.solve_each, pieces):
+            yield from piece

@@ -1,5 +1,5 @@
 """Users' files: channels in, and beams out."""
 
-from safebeam.files.channels import read_channels
+from safebeam.files.channels import Reading, read_channels, read_file
 
-__all__ = ["read_channels"]
+__all__ = ["Reading", "read_channels", "read_file"]

@@ -10,6 +10,7 @@ import numpy as np
 from safebeam.solution import Solution
 
 FORMAT_VERSION = 1
+GAP = "gap"  # the status of a slot that was skipped
 
 
 def check_destination(path: Path) -> None:
@@ -20,19 +21,25 @@ def check_destination(path: Path) -> None:
         raise ValueError(f"{path}: this is not a file in a writable folder")
 
 
-def write_beams(
-    path: Path, solutions: Sequence[Solution], num_users: int, num_antennas: int
-) -> None:
-    """One row per slot, with NaN where there are no beams. The file appears whole or not at all."""
+def write_beams(path: Path, solutions: Sequence[Solution | None], shape: tuple[int, ...]) -> None:
+    """For channels of this `shape`, with NaN where there are no beams. None is a gap.
+
+    The file appears whole or not at all.
+    """
+    *outer, num_users, num_antennas = shape
     W = np.full((len(solutions), num_antennas, num_users), np.nan, np.complex128)
     outage = np.full((len(solutions), num_users), np.nan)
     for slot, solution in enumerate(solutions):
-        if solution.W is not None:
+        if solution is not None and solution.W is not None:
             W[slot], outage[slot] = solution.W, solution.outage
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "W": W, "outage": outage}
-    for field in ("power", "lower_bound", "safe"):
-        arrays[field] = np.array([getattr(solution, field) for solution in solutions])
-    arrays["status"] = np.array([solution.status.value for solution in solutions])
+    arrays: dict[str, Any] = {"W": W, "outage": outage}
+    for field, absent in (("power", np.nan), ("lower_bound", np.nan), ("safe", False)):
+        arrays[field] = np.array([getattr(solution, field, absent) for solution in solutions])
+    statuses = [GAP if solution is None else solution.status.value for solution in solutions]
+    # Objects become a cell array of strings, where a character matrix would be padded.
+    arrays["status"] = np.array(statuses, object if path.suffix.lower() == ".mat" else str)
+    arrays = {name: array.reshape(*outer, *array.shape[1:]) for name, array in arrays.items()}
+    arrays["format_version"] = FORMAT_VERSION
     partial = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix.lower()}")
     try:
         if partial.suffix == ".mat":

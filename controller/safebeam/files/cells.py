@@ -3,15 +3,17 @@
 import csv
 import io
 import re
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from typing import NamedTuple
+
+from safebeam.files.names import axis_named, parse
 
 _SPACED_SIGN = re.compile(r"\s*([+-])\s*")
 _UNIT_FIRST = re.compile(r"([+-])j\*?(\d[\d.]*(?:e[+-]?\d+)?)$")
 _BRACKETED_REAL = re.compile(
     r"\([^j+-]*\)$"
 )  # an accountant's negative, or a programmer's positive
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+$)")  # but not a spreadsheet's #DIV/0! or ####
+_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A|#+$)")  # but not a spreadsheet's #DIV/0! or ####
 _LOOKS_NUMERIC = re.compile(r"[(+-]*[.,]?\d[^\s_:/]*$")
 
 
@@ -39,8 +41,9 @@ def split(text: str) -> tuple[list[str] | None, list[Row]]:
     if start is None:
         raise ValueError("the file holds no rows of numbers")
     data = [row for row in rows[start:] if not _COMMENT.match(row.cells[0])]
+    titles = rows[:start]
     if _is_numbered_header(data):
-        start, data = start + 1, data[1:]
+        titles, data = data[:1], data[1:]
     columns = zip_longest(*(row.cells for row in data), fillvalue="")
     used = [j for j, column in enumerate(columns) if any(column)]
     _check_decimal_marks(data)
@@ -48,8 +51,26 @@ def split(text: str) -> tuple[list[str] | None, list[Row]]:
     def pick(row: Row) -> list[str]:
         return [row.cells[j] if j < len(row.cells) else "" for j in used]
 
-    header = next((pick(row) for row in rows[:start] if all(pick(row)[1:])), None)
-    return header, [Row(row.line, pick(row)) for row in data]
+    return _header([pick(row) for row in titles]), [Row(row.line, pick(row)) for row in data]
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is text, and not even a mistyped number."""
+    return number(cell) is None and not _LOOKS_NUMERIC.match(cell) and not cell.startswith("#")
+
+
+def _header(rows: list[list[str]]) -> list[str] | None:
+    """The first full row, with later ones that add to its meaning. A comment must make sense."""
+
+    def understood(cells: list[str]) -> bool:
+        return all(
+            axis_named(cell) or parse(cell).places or parse(cell).part for cell in cells if cell
+        )
+
+    full = [row for row in rows if row[-1] and all(row[row.count("") :])]
+    full = [row for row in full if understood(row) or not _COMMENT.match(row[0])]
+    levels = full[:1] + [row for row in full[1:] if understood(row[1:])]
+    return [" ".join(cells).strip() for cells in zip(*levels, strict=True)] if levels else None
 
 
 def _rows(text: str) -> list[Row]:
@@ -60,7 +81,7 @@ def _rows(text: str) -> list[Row]:
     delimiter = next((mark for mark in ";\t|," if mark in sample), None)
     if delimiter is None:
         text = re.sub(r" +([+-]) +", r"\1", text)
-        text = re.sub(r"(?m)^[# ]*(?=[A-Za-z])|^ +", "", text)
+        text = re.sub(r"(?m)^ *([#%]?) *", r"\1", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter or " ", skipinitialspace=True)
     rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     return [row for row in rows if any(row.cells)]
@@ -73,10 +94,19 @@ def _is_data(row: Row) -> bool:
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:
-    """Whether the first row is ``,0,1,2``, as a data frame writes above its index and columns."""
-    first, *names = rows[0].cells
-    numbered = names == [str(j) for j in range(len(names))]
-    return not first and numbered and len(rows) > 1 and bool(rows[1].cells[0])
+    """Whether the first row is a data frame's: ``0,1,2``, after the names of any index."""
+    if len(rows) < 2:
+        return False
+    cells, below = rows[0].cells, rows[1].cells
+    named = len(list(takewhile(is_word, cells)))
+    numbers = [cell for cell in cells[named:] if cell]
+    if numbers not in ([str(first + j) for j in range(len(numbers))] for first in (0, 1)):
+        return False
+    if named:
+        return bool(below[0]) and (
+            not cells[0] or bool(axis_named(cells[0])) or not is_word(below[0])
+        )
+    return numbers[0] == "0" and len(numbers) > 2 and below[0] != str(len(numbers))
 
 
 def _check_decimal_marks(rows: list[Row]) -> None:

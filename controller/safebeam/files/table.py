@@ -1,165 +1,178 @@
-"""The channel array in a CSV file."""
+"""The channel array in a CSV file: index columns place its rows, and headings its columns."""
 
-import re
+import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from safebeam.files.cells import Row, number, split
-from safebeam.files.stored import Stored, in_memory
-from safebeam.files.text import decode
-from safebeam.numerics.arrays import Complexes, Indices
+from safebeam.files.columns import Columns, sort_out
+from safebeam.files.names import Name
+from safebeam.files.stored import Named, check_size, in_memory
+from safebeam.files.text import read_text
+from safebeam.numerics.arrays import Complexes, Indices, Reals
 
-MAX_BYTES = 2**24
+_ORDER = ("slots", "users", "antennas", "subbands")
+_SHORTEST_PERIOD = 10  # of a slot counter; fewer slots out of order are just that
 
-# Columns that say where a row belongs, in the order of the array's axes.
-_INDEX_NAMES = {
-    "slot": ("slot", "snapshot"),
-    "user": ("user", "ue"),
-    "antenna": ("antenna", "ant"),
-    "subcarrier": ("subcarrier", "tone"),
-}
-_PART_NAMES = (("re", "real", "i"), ("im", "imag", "imaginary", "q"))
+Places = dict[str, Indices]  # each row's, or each column's, along each axis
 
 
-def in_csv(path: Path) -> Iterator[tuple[str, Stored]]:
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"the file is too large for CSV (over {MAX_BYTES >> 20} MB); use NPY")
-    # A legacy code page can only spoil a title: any number that it touches is refused.
-    text = decode(path.read_bytes(), errors="replace")
-    if "\0" in text:
-        raise ValueError("the format is not NPY, NPZ, MAT, HDF5 or CSV")
-    header, rows = split(text)
-    names = header or [""] * len(rows[0].cells)
-    words = [
-        re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
-        for name in names
-    ]
-    indices = _index_columns(words)
-    columns = [j for j in range(len(names)) if j not in indices.values()]
-    if columns[:1] == [0] and _holds_labels(header, rows):
-        columns = columns[1:]
-    if not columns:
-        raise ValueError("no column holds channel values")
-    columns = _in_numbered_order(columns, words)
-    values = np.array([[_value(row, j) for j in columns] for row in rows])
-    parts = _join_parts(values, [names[j] for j in columns], [words[j] for j in columns])
-    if parts is None:
-        _refuse_counting(values)
-    array = _arrange(values if parts is None else parts, rows, indices)
-    maybe_parts = parts is None and not values.imag.any() and values.shape[1] % 2 == 0
-    yield path.stem, in_memory(array)._replace(maybe_parts=maybe_parts)
-
-
-def _index_columns(words: list[list[str]]) -> dict[str, int]:
-    found = {}
-    for axis, names in _INDEX_NAMES.items():
-        for j, name in enumerate(words):
-            bare = [word for word in name if word not in ("id", "index", "idx", "no", "number")]
-            if len(bare) == 1 and bare[0].removesuffix("s") in names:
-                found[axis] = j
-    return found
-
-
-def _holds_labels(header: list[str] | None, rows: list[Row]) -> bool:
-    """Whether the first column names the rows: its heading is blank, or its cells are words."""
-    if header is not None and not header[0]:
-        return True
-    firsts = [row.cells[0] for row in rows]
-    return all(cell[:1].isalpha() and number(cell) is None for cell in firsts)
-
-
-def _in_numbered_order(columns: list[int], words: list[list[str]]) -> list[int]:
-    """If each heading holds one number, as in h1, h10, h2, the columns follow those numbers."""
-    numbers = {j: [int(word) for word in words[j] if word.isdecimal()] for j in columns}
-    numbered = all(len(found) == 1 for found in numbers.values())
-    return sorted(columns, key=numbers.__getitem__) if numbered else columns
-
-
-def _value(row: Row, column: int) -> complex:
-    cell = row.cells[column]
-    value = number(cell)
-    if value is None or not np.isfinite(value):
-        fault = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-        raise ValueError(f"line {row.line}, column {column + 1} {fault}")
-    return value
-
-
-def _join_parts(values: Complexes, names: list[str], words: list[list[str]]) -> Complexes | None:
-    """Complex values from columns headed as real and imaginary parts; None if none are."""
-    real, imaginary = (
-        [
-            (tuple(w for w in name if w not in marks), j)
-            for j, name in enumerate(words)
-            if set(name) & set(marks)
-        ]
-        for marks in _PART_NAMES
-    )
-    if not real and not imaginary:
-        return None
-    partners = {key: [j for other, j in imaginary if other == key] for key, _ in real}
-    pairs = [(j, partners[key].pop(0)) for key, j in real if partners[key]]
-    if unpaired := sorted(set(range(len(names))) - {j for pair in pairs for j in pair}):
-        raise ValueError(
-            f"column {names[unpaired[0]]!r} is neither half of a real and imaginary pair, "
-            f"nor one of {', '.join(_INDEX_NAMES)}"
-        )
-    if values.imag.any():
-        raise ValueError("columns of real and imaginary parts hold complex numbers")
-    joined: Complexes = values[:, pairs] @ np.array([1, 1j])
-    return joined
-
-
-def _refuse_counting(values: Complexes) -> None:
-    """Among fractions, a first row or column of 0, 1, 2, ... is as likely a label as a channel."""
-    if (values == values.real.round()).all():
-        return
-    for what, line in (("row", values[0]), ("column", values[:, 0])):
-        if len(line) > 1 and line[0] in (0, 1) and (np.diff(line) == 1).all():
-            raise ValueError(
-                f"the first {what} counts upwards, so it may be labels and not a channel; remove "
-                "it, or add a header that names each column, such as user,h0,h1"
-            )
-
-
-def _positions(rows: list[Row], column: int) -> Indices:
-    """Each row's rank among the column's labels: by value, or for words by first appearance."""
-    cells = [row.cells[column].casefold() for row in rows]
-    if "" in cells:
-        raise ValueError(f"line {rows[cells.index('')].line}, column {column + 1} is empty")
-    values = [number(cell) for cell in cells]
-    if None not in values:
-        return np.unique(np.array(values, complex), return_inverse=True)[1]
-    order = {cell: rank for rank, cell in enumerate(dict.fromkeys(cells))}
-    return np.array([order[cell] for cell in cells])
-
-
-def _arrange(values: Complexes, rows: list[Row], indices: dict[str, int]) -> Complexes:
-    """Place each row by its index columns. Without one, rows are users and columns antennas."""
-    places = {axis: _positions(rows, column) for axis, column in indices.items()}
-    across = "user" if "antenna" in places else "antenna"
-    if "user" not in places and "antenna" not in places:
-        seen: Counter[tuple[int, ...]] = Counter()
-        counts = []
-        for i in range(len(rows)):
-            key = tuple(place[i] for place in places.values())
-            counts.append(seen[key])
-            seen[key] += 1
-        places["user"] = np.array(counts)
-    if across in places and values.shape[1] > 1:
+def in_csv(path: Path, skipped: Sequence[str], gaps: bool) -> Named:
+    header, rows = split(read_text(path))
+    columns = sort_out(header, rows, skipped, gaps)
+    notes = list(columns.notes)
+    across = _column_places(columns.headings, notes)
+    down = _row_places(header or [], rows, columns, across, notes)
+    numbered = across.pop("")
+    if "antennas" not in (known := {*down, *across}) and "users" not in across:
+        across["antennas"] = numbered
+    elif "users" not in known and "antennas" in down:
+        across["users"] = numbered
+    elif not across and len(numbered) > 1:
         raise ValueError("with user and antenna columns, each row must hold one channel value")
-    shape = tuple(int(place.max()) + 1 for place in places.values())
-    distinct = len(set(zip(*places.values(), strict=True)))
-    if not np.prod(shape, dtype=float) == len(rows) == distinct:
-        sizes = " × ".join(f"{size} {axis}s" for size, axis in zip(shape, places, strict=True))
+    if both := down.keys() & across.keys():
+        raise ValueError(f"both a column and the headings number the {both.pop()}")
+    if unplaced := [axis for axis in ("users", "antennas") if axis not in {*down, *across}]:
+        down[unplaced[0]] = _counted(down, len(rows))
+    elif not down and len(rows) > 1:
+        down["slots"] = np.arange(len(rows))
+    array, axes = _arrange(columns.values, down, across, gaps)
+    real = not (columns.paired or np.nan_to_num(array).imag.any())
+    pairs = real and columns.values.shape[1] % 2 == 0 and list(across) == [axes[-1]]
+    stored = in_memory(array.real if real else array)
+    yield path.stem, stored._replace(maybe_parts=pairs, axes=axes, notes=tuple(notes))
+
+
+def _column_places(headings: list[Name], notes: list[str]) -> Places:
+    """The place along no named axis is under the empty name."""
+    places: Places = {"": np.arange(len(headings))}
+    kinds = [axis for axis, _ in headings[0].places]
+    numbers = np.array([[place for _, place in name.places] for name in headings], float)
+    varying = [j for j in range(len(kinds)) if np.ptp(numbers[:, j])]
+    bare = [j for j in varying if not kinds[j]]
+    twice = len({kinds[j] for j in varying}) < len(varying)
+    if twice or (bare and (len(varying) > 1 or _is_grid(numbers[:, bare[0]]))):
         raise ValueError(
-            f"{sizes} need one row each, but there are {len(rows)} rows, "
-            f"of which {len(rows) - distinct} are repeats"
+            f"headings such as {headings[-1].text!r} may number both users and antennas; "
+            "say which is which, as in ue0_ant1"
         )
-    array = np.empty((*shape, values.shape[1]), np.complex128)
-    array[tuple(places.values())] = values
-    axes = list(places) if across in places else [*places, across]
-    order = [axes.index(axis) for axis in _INDEX_NAMES if axis in axes]
-    return array.reshape(array.shape[: len(axes)]).transpose(order)
+    for j in varying or [j for j, kind in enumerate(kinds) if kind == "users"][:1]:
+        places[kinds[j]] = _ranks(numbers[:, j], f"the columns of {kinds[j] or 'antennas'}", notes)
+    if list(places) == ["", "antennas"]:
+        places[""] = places["antennas"]
+    return places
+
+
+def _is_grid(numbers: Reals) -> bool:
+    """As 11, 12, 21, 22 are."""
+    tens, units = (len(set(digits)) for digits in np.divmod(numbers, 10))
+    full = len(set(numbers)) == len(numbers) == tens * units
+    return bool(full and tens > 1 and 1 < units < 10 and numbers.max() < 100)
+
+
+def _row_places(
+    header: list[str], rows: list[Row], columns: Columns, across: Places, notes: list[str]
+) -> Places:
+    indices = dict(columns.indices)
+    places: Places = {}
+    times, unused = indices.pop("times", []), list(columns.words)
+    for axis in ("users", "antennas", "subbands", "slots"):
+        if axis in indices:
+            by_order = any("rnti" in header[j].lower() for j in indices[axis])
+            places[axis] = _positions(rows, indices[axis], axis, by_order, places, notes)
+    named = {*places, *across}
+    if times and "slots" not in places and _counted(places, len(rows)).any() == (len(rows) > 1):
+        stamps = _positions(rows, times, "times", False, {}, notes)
+        if not named & {"users"} and "antennas" not in places and 1 < len(rows) == stamps.max() + 1:
+            raise ValueError(
+                f"each row has its own {header[times[0]]}, so rows may be slots or users; rename "
+                f"it slot, or give --skip-columns '{header[times[0]]}'"
+            )
+        places["slots"], times = stamps, []
+    if "slots" in places and "users" not in named and "antennas" not in places and unused:
+        labels = _in_order_met([row.cells[unused[0]].casefold() for row in rows])
+        if labels.any() and not _counted(places | {"users": labels}, len(rows)).any():
+            places["users"], unused = labels, unused[1:]
+    for j in (*times, *unused):
+        if j or j in times:  # a first column of words just names the rows
+            notes.append(f"passed over column {j + 1}{f', {header[j]!r}' if header else ''}")
+    return places
+
+
+def _positions(
+    rows: list[Row], columns: list[int], axis: str, by_order: bool, others: Places, notes: list[str]
+) -> Indices:
+    """Each row's rank among its labels: by value, or for words and several columns as they come."""
+    for j in columns:
+        if empty := next((row for row in rows if not row.cells[j]), None):
+            raise ValueError(f"line {empty.line}, column {j + 1} is empty")
+    labels = [tuple(row.cells[j].casefold() for j in columns) for row in rows]
+    values = [number(label[0]) for label in labels]
+    if by_order or len(columns) > 1 or None in values:
+        return _in_order_met(labels)
+    numbers = np.array(values, complex).real
+    if axis == "times" and all(label[0].isdecimal() for label in labels):
+        first = min(int(label[0]) for label in labels)  # nanoseconds since 1970 outrun a float
+        numbers = np.array([int(label[0]) - first for label in labels], float)
+    return _ranks(_unwrapped(numbers, others) if axis == "slots" else numbers, f"the {axis}", notes)
+
+
+def _unwrapped(slots: Reals, others: Places) -> Reals:
+    """A counter wraps if, for each user and antenna, it only ever moves a little way forwards."""
+    period, counts = slots.max() + 1, slots.copy()
+    series = _in_order_met(list(zip(*others.values(), strict=True)) or [0] * len(slots))
+    for members in np.split(np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1]):
+        steps = np.diff(slots[members])
+        if period < _SHORTEST_PERIOD or ((steps < 0) & (steps % period > period / 4)).any():
+            return slots
+        if (steps < 0).any() and (steps > period / 4).any():
+            return slots
+        counts[members[1:]] += period * np.cumsum(steps < 0)
+    return counts
+
+
+def _ranks(numbers: Reals, what: str, notes: list[str]) -> Indices:
+    _, firsts, ranks = np.unique(numbers, return_index=True, return_inverse=True)
+    if (np.diff(firsts) < 0).any():
+        notes.append(f"{what} were reordered by their numbers")
+    return ranks
+
+
+def _in_order_met(labels: Sequence[Hashable]) -> Indices:
+    order = {label: rank for rank, label in enumerate(dict.fromkeys(labels))}
+    return np.array([order[label] for label in labels])
+
+
+def _counted(places: Places, count: int) -> Indices:
+    """For each of `count` rows, how many before it have the same places."""
+    seen: Counter[tuple[int, ...]] = Counter()
+    counts = []
+    for key in zip(*places.values(), strict=True) if places else [()] * count:
+        counts.append(seen[key])
+        seen[key] += 1
+    return np.array(counts)
+
+
+def _arrange(
+    values: Complexes, down: Places, across: Places, gaps: bool
+) -> tuple[Complexes, tuple[str, ...]]:
+    for places, count, what in ((down, len(values), "row"), (across, values.shape[1], "column")):
+        shape = [int(place.max()) + 1 for place in places.values()]
+        repeats = int(np.count_nonzero(_counted(places, count)))
+        if repeats or (math.prod(shape) > count and not (gaps and what == "row")):
+            sizes = " × ".join(f"{size} {axis}" for size, axis in zip(shape, places, strict=True))
+            remedy = "; --skip-gaps leaves incomplete slots out" * (what == "row" and not repeats)
+            raise ValueError(
+                f"{sizes} need one {what} each, but there are {count} {what}s, "
+                f"of which {repeats} are repeats{remedy}"
+            )
+    everywhere = {axis: place[:, None] for axis, place in down.items()} | across
+    axes = tuple(axis for axis in _ORDER if axis in everywhere)
+    whole = tuple(int(everywhere[axis].max()) + 1 for axis in axes)
+    check_size(whole)
+    array = np.full(whole, np.nan, np.complex128)
+    array[np.broadcast_arrays(values, *(everywhere[axis] for axis in axes))[1:]] = values
+    return array, axes

@@ -1,6 +1,9 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+from pathlib import Path
+
+MAX_BYTES = 2**24
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark starts the same
@@ -8,6 +11,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def read_text(path: Path) -> str:
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"the file is too large for text (over {MAX_BYTES >> 20} MB); use NPY")
+    # A legacy code page can only spoil a title: any number that it touches is refused.
+    text = decode(path.read_bytes(), errors="replace")
+    if "\0" in text:
+        raise ValueError("the format is not NPY, NPZ, MAT, HDF5, netCDF, CSV or Octave's text")
+    return text
 
 
 def decode(data: bytes, errors: str = "strict") -> str:

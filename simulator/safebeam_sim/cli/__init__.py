@@ -14,7 +14,7 @@ def _overview(version: Version = False) -> None:
     """A simulated base station for the safebeam controller, and studies built on it."""
 
 
-app.command()(run.run)
+app.command(cls=run.RunCommand)(run.run)
 app.command()(replay.replay)
 app.command()(export.export)
 app.command()(report.report)

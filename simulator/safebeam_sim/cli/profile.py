@@ -15,6 +15,7 @@ def profile(
     ] = "bernstein,decomposition,exact",
     engine: Annotated[str, typer.Option(help="Of newton, conic and auto.")] = "newton",
     size: Annotated[str, typer.Option(help="Sizes, each ANTENNASxUSERS.")] = "4x4,8x8",
+    subbands: Annotated[int, typer.Option(min=1, help="In each update.")] = 1,
     period_ms: Annotated[float, typer.Option(help="The slot length: one update a slot.")] = 2.0,
     updates: Annotated[int, typer.Option(min=1, max=1_000_000, help="For each case.")] = 2000,
     budget_ms: Annotated[
@@ -31,9 +32,10 @@ def profile(
 
     if not period_ms > 0:
         raise ValueError(f"--period-ms must be positive, not {period_ms:g}")
-    cases = make_cases(
-        *([word.strip() for word in text.split(",")] for text in (method, engine, size))
+    methods, engines, sizes = (
+        [word.strip() for word in text.split(",")] for text in (method, engine, size)
     )
+    cases = make_cases(methods, engines, sizes, subbands)
     settings = Settings(
         period_ms=period_ms, budget_ms=budget_ms, num_updates=updates, seed=seed, cases=cases
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
+from typer.core import TyperCommand
 
 if TYPE_CHECKING:
     from safebeam_sim.scenario import Scenario
@@ -14,19 +15,44 @@ if TYPE_CHECKING:
 _TRACE, _REMOTE = "Measured channels", "A controller that is already running"
 
 
+class RunCommand(TyperCommand):
+    """`--baseline` may also stand alone, for the scenario's own."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for place in reversed([place for place, arg in enumerate(args) if arg == "--baseline"]):
+            if not _names_a_baseline(args[place + 1 : place + 2]):
+                args = [*args[:place], "--baseline=", *args[place + 1 :]]
+        return super().parse_args(ctx, args)
+
+
+def _names_a_baseline(following: list[str]) -> bool:
+    """A mistyped name counts too, so that it is refused as one."""
+    from safebeam_sim.scenario import shipped_scenarios
+    from safebeam_sim.scenario.model import BASELINES
+
+    name = "".join(following).lower().replace("_", "-")
+    is_scenario = name in shipped_scenarios() or Path(*following).exists()
+    return name in BASELINES or (name.isalnum() and not is_scenario)
+
+
 def run(
     scenario: Annotated[
         str | None,
         Argument(
-            help="A TOML file; pedestrian, vehicular, limited-feedback, overload or tight-budget."
+            help="A TOML file; or ofdm, pedestrian, vehicular, limited-feedback, overload or "
+            "tight-budget."
         ),
     ] = None,
     antennas: Annotated[int | None, Option(show_default="8")] = None,
     users: Annotated[int | None, Option(show_default="4")] = None,
+    subbands: Annotated[int | None, Option(show_default="1")] = None,
+    objective: Annotated[str | None, Option(metavar="power|rate", show_default="power")] = None,
     method: Annotated[
-        str | None, Option(help="Such as exact, sphere or nominal.", show_default="bernstein")
+        str | None, Option(help="Such as loading, exact or sphere.", show_default="bernstein")
     ] = None,
-    engine: Annotated[str | None, Option(metavar="auto|newton|conic", show_default="auto")] = None,
+    engine: Annotated[
+        str | None, Option(metavar="auto|newton|conic|lanes", show_default="auto")
+    ] = None,
     slots: Annotated[int | None, Option(show_default="1000, or the whole trace")] = None,
     seed: Annotated[int | None, Option(show_default="0")] = None,
     clock: Annotated[
@@ -37,12 +63,22 @@ def run(
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="Any scenario key, as in spec.sinr_db=10."),
     ] = None,
-    baseline: Annotated[bool, Option(help="Also run the non-robust design.")] = True,
+    baseline: Annotated[
+        str | None,
+        Option(
+            metavar="nominal|zf|rzf", help="The design to compare with.", show_default="nominal"
+        ),
+    ] = None,
+    no_baseline: Annotated[bool, Option("--no-baseline", help="Compare with none.")] = False,
+    matrices: Annotated[bool, Option(help="Whether logs hold the channels and beams.")] = True,
+    measurement_noise: Annotated[
+        float | None, Option(help="Send raw CSI, with this share of the mean gain as noise.")
+    ] = None,
     out: Annotated[Path, Option(help="Each run gets a new folder in this one.")] = Path("runs"),
     as_json: Annotated[bool, Option("--json", help="Print one JSON document.")] = False,
     trace: Annotated[
         Path | None,
-        Option(help="NPY, NPZ, MAT, HDF5 or CSV: the true channel.", rich_help_panel=_TRACE),
+        Option(help="A file of true channels; see docs/files.md.", rich_help_panel=_TRACE),
     ] = None,
     variable: Annotated[
         str | None, Option(help="The array to read.", rich_help_panel=_TRACE)
@@ -52,6 +88,12 @@ def run(
     ] = None,
     conjugate: Annotated[
         bool, Option("--conjugate", help="The file holds h, not hᴴ.", rich_help_panel=_TRACE)
+    ] = False,
+    skip_columns: Annotated[
+        str | None, Option(help="A table's columns to pass over.", rich_help_panel=_TRACE)
+    ] = None,
+    skip_gaps: Annotated[
+        bool, Option("--skip-gaps", help="Leave out slots with NaN.", rich_help_panel=_TRACE)
     ] = False,
     connect: Annotated[
         str | None, Option(metavar="ENDPOINT", help="Where it listens.", rich_help_panel=_REMOTE)
@@ -66,12 +108,12 @@ def run(
         float, Option(min=0, help="Give up after this silence.", rich_help_panel=_REMOTE)
     ] = 15,
 ) -> None:
-    """Close the loop with a controller, and compare robust and non-robust beams."""
+    """Close the loop with a controller, and compare it with a baseline on the same channels."""
     from safebeam_protocol import ClientKeys
+    from safebeam_sim.radio.traces import read_trace
     from safebeam_sim.results import new_directory, removed_if_empty
     from safebeam_sim.runs.comparison import Remote, run_designs
     from safebeam_sim.runs.interruption import Interruption
-    from safebeam_sim.scenario.model import BASELINE
     from safebeam_sim.simulate import baseline_of
 
     if (key is None) != (server_key is None) or (key and not connect):
@@ -81,6 +123,12 @@ def run(
     flags = {
         "antennas": antennas,
         "users": users,
+        "subbands": subbands,
+        "baseline": baseline or None,
+        "log_matrices": None if matrices else False,
+        "csi.model": None if measurement_noise is None else "raw",
+        "csi.error_variance": measurement_noise,
+        "controller.objective": objective,
         "slots": slots,
         "seed": seed,
         "clock": clock,
@@ -91,10 +139,14 @@ def run(
         "trace.variable": variable,
         "trace.axes": axes,
         "trace.conjugate": conjugate or None,
+        "trace.skip_columns": skip_columns and skip_columns.split(","),
+        "trace.skip_gaps": skip_gaps or None,
     }
     designs = [_chosen(scenario, flags, settings or [])]
-    if baseline and designs[0].method != BASELINE:
-        designs.append(baseline_of(designs[0]))
+    if designs[0].trace.file is not None:
+        print(read_trace(designs[0].trace).summary, file=sys.stderr)
+    if not no_baseline and (rival := baseline_of(designs[0])).method != designs[0].method:
+        designs.append(rival)
     with removed_if_empty(new_directory(out, designs[0].name)) as directory:
         with Interruption() as interruption, suppress(KeyboardInterrupt):
             run_designs(designs, directory, remote, interruption.check)

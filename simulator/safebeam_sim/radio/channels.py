@@ -6,11 +6,12 @@ import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam_sim.radio.fading import GaussMarkov, Jakes
-from safebeam_sim.radio.gaussian import exponential_correlation, square_root, steering, transform
+from safebeam_sim.radio.gaussian import exponential_correlation, square_root, steering
 from safebeam_sim.scenario.model import Channel, Scenario
 
-_LIGHT_M_PER_NS = 0.299792458
-_SECTOR = np.pi / 3  # users stand within this angle of broadside
+LIGHT_M_PER_NS = 0.299792458
+SECTOR = np.pi / 3  # users stand within this angle of broadside
+_TAPS, _TAP_STEP = 8, 0.6  # of Gaussian fading across a band; the power's fall in nepers
 
 
 class Statistics(NamedTuple):
@@ -20,29 +21,44 @@ class Statistics(NamedTuple):
     directions: Complexes  # (users, antennas) the array's response towards each user
 
 
+class Multipath(Protocol):
+    statistics: Statistics
+    delays_ns: Reals  # (users, paths)
+
+    def take(self, count: int) -> Complexes:
+        """Each path's gains in the next `count` slots, as (count, users, paths, antennas)."""
+
+
 class Source(Protocol):
     statistics: Statistics
 
-    def take(self, count: int) -> Complexes:
-        """The next `count` slots, as (count, users, antennas)."""
+    def take(self, count: int) -> tuple[Complexes, Complexes]:
+        """The channels that are scored, and those sounded: (count, subbands, users, antennas)."""
+
+
+def white_statistics(gain: Reals, num_antennas: int) -> Statistics:
+    """For channels of which an estimator knows only the power."""
+    broadside = np.ones((len(gain), num_antennas), np.complex128)
+    white = gain[:, None, None] * exponential_correlation(0.0, broadside)
+    return Statistics(gain, np.zeros_like(broadside), white, broadside)
 
 
 def path_gain(channel: Channel) -> Reals:
     """Free-space loss over the first metre, then ``distance^-exponent``; 1 without distances."""
     if channel.distance_m is None:
         return np.ones(1)
-    wavelength_m = _LIGHT_M_PER_NS / channel.carrier_ghz
+    wavelength_m = LIGHT_M_PER_NS / channel.carrier_ghz
     beyond: Reals = np.array(channel.distance_m) ** -channel.path_loss_exponent
     return (wavelength_m / (4 * np.pi)) ** 2 * beyond
 
 
 class Simulated:
-    """Path loss, a fixed line of sight, and fading that is correlated in space and time."""
+    """Path loss, a fixed line of sight, and fading correlated in space, time and frequency."""
 
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         channel, users = scenario.channel, scenario.users
         gain = np.full(users, path_gain(channel))
-        directions = steering(rng.uniform(-_SECTOR, _SECTOR, users), scenario.antennas)
+        directions = steering(rng.uniform(-SECTOR, SECTOR, users), scenario.antennas)
         factor = 0.0 if channel.rician_k_db is None else 10 ** (channel.rician_k_db / 10)
         scattered = gain / (factor + 1)
         self.statistics = Statistics(
@@ -52,11 +68,50 @@ class Simulated:
             directions,
         )
         self._root = square_root(self.statistics.covariance)
+        steps = _TAP_STEP * np.arange(
+            _TAPS if scenario.subbands * scenario.band.subcarriers > 1 else 1
+        )
+        powers = np.exp(-steps) / np.exp(-steps).sum()
+        spread = np.sqrt(powers @ steps**2 - (powers @ steps) ** 2) or 1.0
+        self.delays_ns = np.tile(channel.delay_spread_ns / spread * steps, (users, 1))
+        self._amplitudes = np.sqrt(powers)[:, None]
         process = Jakes if channel.fading == "jakes" else GaussMarkov
-        self._fading = process(channel.doppler_hz * scenario.period_ms / 1e3, directions.shape, rng)
+        shape = users, len(steps), scenario.antennas
+        self._fading = process(channel.doppler_hz * scenario.period_ms / 1e3, shape, rng)
 
     def take(self, count: int) -> Complexes:
-        return self.statistics.mean + transform(self._root, self._fading.take(count))
+        gains: Complexes = (self._amplitudes * self._fading.take(count)) @ self._root.mT
+        gains[:, :, 0] += self.statistics.mean
+        return gains
+
+
+class Ofdm:
+    """A `Multipath` channel across a band. Each subband is sounded in its middle.
+
+    Each slot is scored on one of a subband's subcarriers, drawn at random.
+    """
+
+    def __init__(self, paths: Multipath, scenario: Scenario, rng: np.random.Generator) -> None:
+        self.statistics, self._paths, self._rng = paths.statistics, paths, rng
+        count = scenario.band.subcarriers
+        places = (np.arange(count) + 0.5) / count - 0.5
+        turns = -2j * np.pi * 1e-6 * paths.delays_ns[:, None, :]
+        self._middles = np.exp(turns * frequencies_khz(scenario)[:, None])
+        self._offsets = np.exp(scenario.band.spacing_khz * places[:, None, None, None] * turns.mT)
+
+    def take(self, count: int) -> tuple[Complexes, Complexes]:
+        gains = self._paths.take(count)
+        scored = sounded = np.ascontiguousarray((self._middles @ gains).swapaxes(1, 2))
+        if len(self._offsets) > 1:
+            chosen = (len(self._offsets) * self._rng.random(count)).astype(np.intp)
+            turned = self._offsets[chosen] * gains
+            scored = np.ascontiguousarray((self._middles @ turned).swapaxes(1, 2))
+        return scored, sounded
+
+
+def frequencies_khz(scenario: Scenario) -> Reals:
+    """Of the subbands' middles, from the carrier."""
+    return scenario.band.spacing_khz * (np.arange(scenario.subbands) - (scenario.subbands - 1) / 2)
 
 
 class Measured:
@@ -67,15 +122,12 @@ class Measured:
         if peak == 0:
             raise ValueError("the trace holds only zeros")
         channels = channels / peak  # so that squares neither overflow nor vanish
-        self._channels = channels / np.sqrt(np.mean(np.abs(channels) ** 2))
+        self.channels = channels / np.sqrt(np.mean(np.abs(channels) ** 2))
         self._next = 0
-        gain = np.mean(np.abs(self._channels) ** 2, axis=(0, 2))
-        broadside = np.ones(channels.shape[1:], np.complex128)
-        white = gain[:, None, None] * exponential_correlation(0.0, broadside)
-        self.statistics = Statistics(gain, np.zeros_like(broadside), white, broadside)
+        gain = np.mean(np.abs(self.channels) ** 2, axis=(0, 1, 3))
+        self.statistics = white_statistics(gain, channels.shape[3])
 
-    def take(self, count: int) -> Complexes:
+    def take(self, count: int) -> tuple[Complexes, Complexes]:
         self._next += count
-        slots = np.arange(self._next - count, self._next) % len(self._channels)
-        block: Complexes = self._channels[slots]
-        return block
+        block = self.channels[np.arange(self._next - count, self._next) % len(self.channels)]
+        return block, block

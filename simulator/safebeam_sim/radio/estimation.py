@@ -1,8 +1,7 @@
 """How CSI differs from the true channel.
 
-A promise is about the truth given the CSI, so every model here makes ``truth - CSI`` have zero mean
-and the stated spread whatever the CSI is. Adding noise to the truth would not: that error is
-correlated with the CSI.
+A radio's estimate is raw: the truth plus noise. The other models are those that the paper assumes,
+in which ``truth - CSI`` has zero mean and the stated spread whatever the CSI is.
 """
 
 from typing import Protocol
@@ -11,7 +10,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.spec import BoundedError, GaussianError
+from safebeam.spec import BoundedError, ErrorModel, GaussianError, MeasurementNoise
 from safebeam_sim.radio.channels import Statistics
 from safebeam_sim.radio.gaussian import circular, exponential_correlation, square_root, transform
 from safebeam_sim.scenario.model import Scenario
@@ -24,7 +23,7 @@ class Estimator(Protocol):
     def observe(self, channels: Complexes) -> tuple[Complexes, Complexes]:
         """The truth and the CSI for a block of `channels`."""
 
-    def error(self, scale: float) -> GaussianError | BoundedError:
+    def error(self, scale: float) -> ErrorModel:
         """The error model to state, with its variance times `scale`."""
 
 
@@ -33,9 +32,11 @@ def make_estimator(scenario: Scenario, channel: Statistics, rng: np.random.Gener
     variance = np.array(csi.error_variance) * channel.gain
     shape = exponential_correlation(csi.error_correlation, channel.directions)
     covariance = variance[:, None, None] * shape
-    # The truth in a trace is fixed, so there the error is taken from it, not added to it.
-    fixed = scenario.trace.file is not None
-    match csi.model:
+    # Unless it is Gaussian fading, the truth is given: the error is taken from it, not added.
+    fixed = not scenario.gaussian_fading
+    match scenario.csi_model:
+        case "raw":
+            return Raw(variance, rng)
         case "gaussian" | "pilot":
             if csi.model == "pilot":
                 snr = csi.pilot_power * csi.pilot_length / np.array(scenario.spec.noise_power)
@@ -45,7 +46,7 @@ def make_estimator(scenario: Scenario, channel: Statistics, rng: np.random.Gener
             return Uniform(variance, fixed, rng)
         case "heavy-tailed":
             return Student(covariance, csi.tail_dof, fixed, rng)
-        case "quantised":
+        case _:
             return Quantiser(channel, csi.bits)
 
 
@@ -53,6 +54,20 @@ def pilot_error(covariance: Complexes, snr: Reals) -> Complexes:
     """``(R⁻¹ + snr I)⁻¹``: the MMSE error after orthogonal pilots, for channel covariance ``R``."""
     loaded = np.eye(covariance.shape[-1]) + snr[:, None, None] * covariance
     return np.asarray(np.linalg.solve(loaded, covariance), np.complex128)
+
+
+class Raw:
+    """The truth plus independent noise, as a least-squares estimator gives it."""
+
+    def __init__(self, variance: Reals, rng: np.random.Generator) -> None:
+        self._variance, self._rng = variance, rng
+
+    def observe(self, channels: Complexes) -> tuple[Complexes, Complexes]:
+        noise = np.sqrt(self._variance)[:, None] * circular(self._rng, channels.shape)
+        return channels, channels + noise
+
+    def error(self, scale: float) -> MeasurementNoise:
+        return MeasurementNoise(scale * self._variance)
 
 
 class Mmse:

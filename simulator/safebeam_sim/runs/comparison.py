@@ -1,5 +1,6 @@
 """A whole `safebeam-sim run`: each design in turn, against one controller, over sockets."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -10,11 +11,11 @@ from typing import NamedTuple
 from safebeam_protocol import Client, ClientKeys, State
 from safebeam_sim.radio import Link
 from safebeam_sim.runs.live import live_view, status
-from safebeam_sim.scenario import Scenario
-from safebeam_sim.simulate import logged_station
+from safebeam_sim.scenario.model import RIVALS, Scenario
+from safebeam_sim.simulate import in_lockstep, logged_station
 from safebeam_sim.station.clocks import run_slots
-from safebeam_sim.station.conversation import Conversation, Watch
-from safebeam_sim.station.peers import child_controller
+from safebeam_sim.station.conversation import Conversation, Peer, Watch
+from safebeam_sim.station.peers import LocalCell, child_controller
 from safebeam_sim.station.requests import cell_spec, hello
 
 
@@ -35,21 +36,25 @@ def run_designs(
     """
     links = [Link(design) for design in designs]
     with ExitStack() as stack:
-        if remote is None:
+        if remote is None and designs[0].method not in RIVALS:
             print("Starting the controller, `safebeam serve`, in its own process", file=sys.stderr)
             with live_view(_waiting(lambda: "loading or compiling its kernels")) as refresh:
                 starting = child_controller(designs[0].method, _both(watch, refresh))
                 child = stack.enter_context(starting)
             remote, watch = Remote(child.endpoint), _both(watch, child.check)
         for design, link in zip(designs, links, strict=True):
-            _run_design(design, link, directory, remote, watch)
+            if remote is None or design.method in RIVALS:
+                # The base station runs a rival itself, and never waits for it.
+                peer = LocalCell(design, cell_spec(link.spec))
+                _log_slots(in_lockstep(design), link, directory, peer, watch, math.inf)
+            else:
+                _run_design(design, link, directory, remote, watch)
 
 
 def _run_design(
     design: Scenario, link: Link, directory: Path, remote: Remote, watch: Watch
 ) -> None:
-    spec = cell_spec(link.spec)
-    with Client(remote.endpoint, hello(design, spec), remote.keys) as client:
+    with Client(remote.endpoint, hello(design, cell_spec(link.spec)), remote.keys) as client:
 
         def stage() -> str:
             if client.state is State.ABSENT:
@@ -58,12 +63,18 @@ def _run_design(
 
         with live_view(_waiting(stage)) as refresh:
             Conversation(client, _both(watch, refresh), remote.patience_s).connect()
-        label = design.method
-        with (
-            logged_station(design, spec, link.take, directory) as station,
-            live_view(lambda: status(label, station.tally, design.slots)) as refresh,
-        ):
-            run_slots(station, Conversation(client, _both(watch, refresh), remote.patience_s))
+        _log_slots(design, link, directory, client, watch, remote.patience_s)
+
+
+def _log_slots(
+    design: Scenario, link: Link, directory: Path, peer: Peer, watch: Watch, patience_s: float
+) -> None:
+    label = design.method
+    with (
+        logged_station(design, cell_spec(link.spec), link.take, directory) as station,
+        live_view(lambda: status(label, station.tally, design.slots)) as refresh,
+    ):
+        run_slots(station, Conversation(peer, _both(watch, refresh), patience_s))
 
 
 def _waiting(stage: Callable[[], str]) -> Callable[[], str]:

@@ -1,6 +1,6 @@
 """Either kind of log as named arrays, and those as CSV, NPZ or MAT.
 
-Every array has a row for each slot or update. A second axis is users; a third makes a matrix.
+Every array has a row for each slot or update. Per-user values have users last, after any subbands.
 """
 
 import csv
@@ -42,15 +42,20 @@ def export_log(log: Path, out: Path) -> None:
 
 def _run_arrays(log: Path, matrices: bool) -> Arrays:
     run = read_run(log)
-    shape = run.present.shape
+    shape = run.served.shape
+
+    def spread(values: NDArray[Any]) -> NDArray[Any]:
+        return np.broadcast_to(values[:, None] if values.ndim < len(shape) else values, shape)
+
     arrays = {
         "slot": np.arange(run.slots),
+        **_subbands(shape),
         "user": np.broadcast_to(np.arange(run.scenario.users), shape),
-        "present": run.present,
+        "present": spread(run.present),
         "served": run.served,
         "sinr_db": run.sinr_db,
         "target_sinr_db": np.broadcast_to(run.target_sinr_db, shape),
-        "in_outage": run.in_outage,
+        "in_outage": spread(run.in_outage),
         "promised_sinr_db": run.promised_sinr_db,
         "predicted_outage": run.predicted_outage,
         "power": run.power,
@@ -59,40 +64,55 @@ def _run_arrays(log: Path, matrices: bool) -> Arrays:
         "rung": run.rung.astype(str),
         "latency_ms": run.latency_ms,
     } | {f"{stage}_ms": times for stage, times in run.stage_ms.items()}
-    if matrices and run.slots:
+    arrays |= {"reason": run.reason, "rate": spread(run.rate)}
+    arrays["goodput"] = spread(run.outcomes.goodput)
+    if matrices and run.slots and run.scenario.log_matrices:
         blocks = list(run.channels())
         for name in ("H", "csi", "W"):
             arrays[name] = np.concatenate([getattr(block, name) for block in blocks])
     return arrays
 
 
+def _subbands(shape: tuple[int, ...]) -> Arrays:
+    """Each entry's subband, if `shape` is that of a band's per-user values."""
+    if len(shape) < 3:
+        return {}
+    return {"subband": np.broadcast_to(np.arange(shape[1])[:, None], shape)}
+
+
 def _recording_arrays(log: Path, matrices: bool) -> Arrays:
     rows: dict[str, list[Any]] = {"slot": []}
+    matrices &= recording.has_matrices(log)
     for entry, update, beams in recording.exchanges(log):
-        users = len(update.H)
+        each = beams.served.shape
         row = {
             "slot": update.slot,
             "cell": entry.cell,
             "time_ms": entry.time_ms,
-            "user": update.user_ids or range(users),
-            "present": [True] * users,
+            "user": np.broadcast_to(update.user_ids or range(each[-1]), each),
+            "present": np.ones(each, np.bool_),
             "served": beams.served,
             "promised_sinr_db": beams.sinr_db,
             "predicted_outage": beams.outage,
             "power": np.vdot(beams.W, beams.W).real,
             "rung": beams.rung,
         } | {f"{stage}_ms": getattr(beams, f"{stage}_ms") for stage in STAGES}
+        row["reason"] = np.zeros(each, np.uint8) if beams.reason is None else beams.reason
+        row["rate"] = np.broadcast_to(math.nan if beams.rate is None else beams.rate, each)
         if matrices:
             row |= {"csi": update.H, "W": beams.W}
         for name, value in row.items():
             rows.setdefault(name, []).append(np.asarray(value))
-    return {name: _padded(values) for name, values in rows.items()}
+    arrays = {name: _padded(values) for name, values in rows.items()}
+    return arrays | _subbands(arrays.get("present", arrays["slot"]).shape)
 
 
 def _padded(values: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """`values` in one array, with zeros where an update had fewer users or antennas."""
+    """`values` in one array, with zeros where an update had fewer subbands, users or antennas."""
     if not values or values[0].ndim == 0:
         return np.array(values)
+    axes = max(value.ndim for value in values)
+    values = [value if value.ndim == axes else value[None] for value in values]
     shape = np.max([value.shape for value in values], axis=0)
     whole = np.zeros((len(values), *shape), values[0].dtype)
     for row, value in zip(whole, values, strict=True):
@@ -101,14 +121,14 @@ def _padded(values: Sequence[NDArray[Any]]) -> NDArray[Any]:
 
 
 def _write_csv(file: BinaryIO, arrays: Arrays) -> None:
-    """A row for each user who is present in each slot."""
+    """A row for each user who is present in each slot, and for each subband."""
     text = io.TextIOWrapper(file, "utf-8", newline="")
     writer = csv.writer(text)
     names = [name for name in arrays if name != "present"]
     writer.writerow(names)
-    for slot, user in np.argwhere(arrays["present"]):
-        cells = (arrays[name][(slot, user)[: arrays[name].ndim]].item() for name in names)
-        writer.writerow(map(_cell, cells))
+    for slot, present in enumerate(arrays["present"]):
+        columns = (np.broadcast_to(arrays[name][slot], present.shape)[present] for name in names)
+        writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns), strict=True))
     text.detach()
 
 

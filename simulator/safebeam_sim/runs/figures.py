@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator
 
 from safebeam.numerics.arrays import Complexes, Indices, Reals
@@ -15,6 +16,7 @@ from safebeam_sim.runs.shares import delivered_outage, promised_outage
 MAX_BEAMS = 8
 
 _MAX_POINTS = 200
+_MAX_COLUMNS = 50  # of the band's picture
 _SINR_SPAN_DB = 15
 _PATTERN_SPAN_DB = 35
 
@@ -44,7 +46,7 @@ def draw_outage(runs: Sequence[Run], axes: Axes, *, promised: bool) -> None:
 
 
 def draw_sinr(runs: Sequence[Run], axes: Axes) -> None:
-    margins = [np.sort((run.sinr_db - run.target_sinr_db)[run.present]) for run in runs]
+    margins = [np.sort((run.sinr_db - run.target_sinr_db)[run.outcomes.wanted]) for run in runs]
     finite = np.concatenate([[-0.5, 0.5], *(margin[np.isfinite(margin)] for margin in margins)])
     low, high = np.clip(np.percentile(finite, [0.2, 99.8]), -_SINR_SPAN_DB, _SINR_SPAN_DB)
     grid = np.linspace(min(low, 0) - 0.2, max(high, 0) + 0.2, _MAX_POINTS)
@@ -54,6 +56,43 @@ def draw_sinr(runs: Sequence[Run], axes: Axes) -> None:
         axes.plot(grid, share, markevery=25, label=method, **method_look(method))
     limit_line(axes, "target", x=0)
     axes.set(xlabel="SINR above the target (dB)", ylabel="User-slots below (%)", ylim=(-2, 102))
+
+
+def draw_goodput(runs: Sequence[Run], axes: Axes) -> None:
+    users, width = np.arange(runs[0].scenario.users), 0.8 / len(runs)
+    for index, run in enumerate(runs):
+        goodputs, method = [each or 0.0 for each in run.summary()["goodput"]], run.scenario.method
+        places = users + width * (index - (len(runs) - 1) / 2)
+        colour, hatch = method_look(method)["color"], "//" if index else ""
+        axes.bar(
+            places, goodputs, width, color=colour, hatch=hatch, edgecolor="white", label=method
+        )
+    axes.set(xlabel="User", ylabel="Goodput (bit/s/Hz)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def draw_band(run: Run, axes: Axes) -> None:
+    """The same scale serves every design, with the target in its middle."""
+    present = np.broadcast_to(run.present[:, None], run.served.shape)
+    missed = run.in_outage
+    if run.scenario.for_rate:
+        missed = present & (~run.served | (run.sinr_db < run.promised_sinr_db))
+    starts = _edges(run.slots, _MAX_COLUMNS)[:-1]
+    part, whole = (np.add.reduceat(each.sum(axis=2), starts) for each in (missed, present))
+    target = 100 * float(run.outage_target.mean())
+    image = axes.imshow(
+        100 * (part / np.maximum(whole, 1)).T,
+        cmap="RdBu_r",
+        norm=TwoSlopeNorm(min(target, 99), 0, min(5 * target, 100)),
+        aspect="auto",
+        origin="lower",
+        interpolation="nearest",
+        extent=(0, run.slots, -0.5, run.scenario.subbands - 0.5),
+    )
+    axes.figure.colorbar(image, ax=axes, label="Users in outage (%); white is the target")
+    axes.grid(visible=False)
+    axes.set(xlabel="Slot", ylabel="Subband")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def draw_power(runs: Sequence[Run], axes: Axes) -> None:
@@ -98,10 +137,11 @@ def draw_rungs(run: Run, axes: Axes) -> None:
 
 def first_full_beams(run: Run) -> tuple[int, Complexes] | None:
     """The first slot among those that serve the most users, and its beams."""
-    slot = int(np.argmax(2 * run.served.sum(axis=1) + (run.power > 0)))
+    slot = int(np.argmax(2 * run.served.reshape(run.slots, -1).sum(axis=1) + (run.power > 0)))
     for block in run.channels():
         if slot < block.first + len(block.W):
             W = block.W[slot - block.first]
+            W = W[len(W) // 2] if W.ndim == 3 else W
             return (slot, W) if W.any() else None
     return None
 
@@ -117,8 +157,8 @@ def draw_patterns(W: Complexes, axes: Axes) -> None:
     axes.set(ylabel="Radiated power, relative to the peak (dB)", ylim=(-_PATTERN_SPAN_DB, 2))
 
 
-def _edges(num_slots: int) -> Indices:
-    return np.linspace(0, num_slots, min(num_slots, _MAX_POINTS) + 1).astype(np.intp)
+def _edges(num_slots: int, most: int = _MAX_POINTS) -> Indices:
+    return np.linspace(0, num_slots, min(num_slots, most) + 1).astype(np.intp)
 
 
 def _binned(values: Reals) -> tuple[Reals, Reals]:

@@ -8,11 +8,14 @@ from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, number
 from safebeam_sim.results import Run
 from safebeam_sim.runs import figures
 from safebeam_sim.runs.shares import Share, delivered_outage, promised_outage, worst
-from safebeam_sim.scenario import Scenario
+from safebeam_sim.scenario.model import RIVALS, Scenario
 
 # Outage measured above its target passes as sampling error only if its interval ends by this
 # multiple of the target.
 _CLOSE = 1.6
+
+_FADINGS = {name.lower(): name for name in ("Jakes", "Gauss-Markov", "clustered", "UMi", "UMa")}
+_REFUSALS = {"learning": "still learning"}
 
 
 def run_page(runs: Sequence[Run]) -> Page:
@@ -31,15 +34,30 @@ def run_page(runs: Sequence[Run]) -> Page:
 
 
 def _describe(scenario: Scenario) -> str:
+    fading = scenario.channel.fading
+    band = f"{scenario.subbands} subbands, " if scenario.band_shape else ""
     channels = (
-        "measured channels" if scenario.trace.file else f"{scenario.channel.fading.title()} fading"
+        "measured channels"
+        if scenario.trace.file
+        else f"{_FADINGS.get(fading, fading.upper())} fading"
     )
     setting = (
-        f"{scenario.antennas} antennas, {scenario.users} users, {scenario.slots:,} slots of "
+        f"{scenario.antennas} antennas, {scenario.users} users, {band}{scenario.slots:,} slots of "
         f"{scenario.period_ms:g} ms in {scenario.clock}, {channels}, "
-        f"CSI model {scenario.csi.model}, seed {scenario.seed}."
+        f"CSI model {scenario.csi_model}, seed {scenario.seed}."
     )
     return f"{setting} {scenario.description}".strip()
+
+
+def refusal_texts(run: Run) -> list[str]:
+    return [
+        f"{_REFUSALS.get(name, name.replace('_', ' '))} {percent(share)}"
+        for name, share in run.refusals().items()
+    ]
+
+
+def total_goodput(run: Run) -> float:
+    return float(run.outcomes.goodput.sum() / max(run.slots, 1))
 
 
 def verdict(run: Run) -> Marked:
@@ -79,11 +97,14 @@ def _findings(runs: Sequence[Run]) -> list[str]:
     chosen, findings = runs[0], []
     for run in runs:
         share, target = worst(delivered_outage(run), run.outage_target)
+        failure = "got no block through" if run.scenario.for_rate else "was below its SINR target"
         finding = (
-            f"{run.scenario.method}: the worst user was below its SINR target in "
+            f"{run.scenario.method}: the worst user {failure} in "
             f"{percent(share.value)} of slots, where {percent(target)} is allowed"
         )
-        if (
+        if run.scenario.for_rate:
+            finding += f"; all together carried {number(total_goodput(run))} bit/s/Hz"
+        elif (
             run is not chosen
             and run.slots == chosen.slots
             and run.power.any()
@@ -92,6 +113,12 @@ def _findings(runs: Sequence[Run]) -> list[str]:
             saved_db = 10 * math.log10(chosen.power.mean() / run.power.mean())
             finding += f", with {abs(saved_db):.2f} dB {'less' if saved_db > 0 else 'more'} power"
         findings.append(f"{finding}.")
+    if refusals := refusal_texts(chosen):
+        findings.append(f"Why users had no promise: {', '.join(refusals)}.")
+    if rivals := [run.scenario.method for run in runs if run.scenario.method in RIVALS]:
+        findings.append(
+            f"{rivals[-1]} schedules everyone, which counts as serving, and is never late."
+        )
     answers = chosen.rung[chosen.rung != ""]
     if num_lower := int((answers != chosen.scenario.method).sum()):
         findings.append(f"Fallback rungs gave {num_lower:,} of {len(answers):,} answers.")
@@ -116,21 +143,26 @@ def _design_table(runs: Sequence[Run]) -> Table:
             [
                 run.scenario.method,
                 *(share.against(target, run.scenario.users) for share, target in highest),
-                percent(run.served.sum() / max(1, run.present.sum())),
+                percent(run.outcomes.promised.sum() / max(1, run.outcomes.wanted.sum())),
+                number(total_goodput(run)),
                 number(summary["mean_power"]),
                 " / ".join(map(number, summary["latency_ms"].values())),
                 percent(summary["deadline_miss_fraction"]),
             ]
         )
+    promise = (
+        "a rate, so it is the share of lost blocks" if runs[0].scenario.for_rate else "its target"
+    )
     return Table(
         "Outage is the worst user's. Delivered outage counts every slot; promised outage counts "
-        "those in which the user was served, that is, promised its target. Latency is over "
-        "the updates that were answered.",
+        f"those in which the user was served, that is, promised {promise}. Goodput is that of "
+        "all users. Latency is over the updates that were answered.",
         [
             "Design",
             "Delivered outage",
             "Promised outage",
             "Served",
+            "Goodput (bit/s/Hz)",
             "Mean power",
             "Latency p50 / p99 / max (ms)",
             "Late",
@@ -142,9 +174,10 @@ def _design_table(runs: Sequence[Run]) -> Table:
 def _user_table(run: Run) -> Table:
     users = run.scenario.users
     delivered, promised = delivered_outage(run), promised_outage(run)
+    goodputs = run.summary()["goodput"]
     return Table(
         f"Each user under {run.scenario.method}.",
-        ["User", "SINR target (dB)", "Outage target", "Delivered", "Promised", "Slots served"],
+        ["User", "SINR target (dB)", "Outage target", "Delivered", "Promised", "Served", "Goodput"],
         [
             [
                 str(user),
@@ -153,6 +186,7 @@ def _user_table(run: Run) -> Table:
                 delivered[user].against(target, users),
                 promised[user].against(target, users),
                 f"{promised[user].total:,} of {delivered[user].total:,}",
+                number(goodputs[user]),
             ]
             for user, target in enumerate(run.outage_target)
         ],
@@ -162,10 +196,12 @@ def _user_table(run: Run) -> Table:
 def _sections(runs: Sequence[Run]) -> list[Section]:
     chosen = runs[0]
     method = chosen.scenario.method
+    for_rate = chosen.scenario.for_rate
+    failure = "got no block through" if for_rate else "was below its SINR target"
     outage = [
         Chart(
             "outage",
-            "Share of all its slots in which each user was below its SINR target.",
+            f"Share of all its slots in which each user {failure}.",
             partial(figures.draw_outage, runs, promised=False),
         ),
         Chart(
@@ -175,16 +211,31 @@ def _sections(runs: Sequence[Run]) -> list[Section]:
             partial(figures.draw_sinr, runs),
         ),
     ]
-    if chosen.served.any() and (chosen.served != chosen.present).any():
+    if for_rate:
+        caption = (
+            "Each user's goodput: the rate of its blocks that got through, over all its slots."
+        )
+        outage[1] = Chart("goodput", caption, partial(figures.draw_goodput, runs))
+    if chosen.served.any() and (chosen.outcomes.promised != chosen.outcomes.wanted).any():
         caption = "The same share among the slots in which each user was served."
         outage.append(
             Chart("outage-promised", caption, partial(figures.draw_outage, runs, promised=True))
         )
+    for run in runs if chosen.scenario.band_shape and not for_rate else ():
+        caption = f"Where and when users were in outage under {run.scenario.method}, served or not."
+        outage.append(
+            Chart(f"band-{run.scenario.method}", caption, partial(figures.draw_band, run))
+        )
+    if chosen.scenario.band_shape and for_rate:
+        caption = f"Where and when the SINR was below what {method} promised, or it promised none."
+        outage.append(Chart(f"band-{method}", caption, partial(figures.draw_band, chosen)))
     power = [Chart("power", "Transmit power over the run.", partial(figures.draw_power, runs))]
     if beams := figures.first_full_beams(chosen):
+        middle = " and the middle subband" if chosen.scenario.band_shape else ""
         caption = (
-            f"Beams of {method} in slot {beams[0]}, as a half-wavelength line array would radiate "
-            f"them (at most {figures.MAX_BEAMS} users). In rich scattering they have no one lobe."
+            f"Beams of {method} in slot {beams[0]}{middle}, as a half-wavelength line array "
+            f"would radiate them (at most {figures.MAX_BEAMS} users). In rich scattering they have "
+            "no one lobe."
         )
         power.append(Chart("beams", caption, partial(figures.draw_patterns, beams[1])))
     timing = [

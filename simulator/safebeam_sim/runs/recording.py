@@ -23,6 +23,10 @@ def is_recording(log: Path) -> bool:
     return read_header(log).get("source") == SOURCE
 
 
+def has_matrices(log: Path) -> bool:
+    return bool(read_header(log).get("matrices", True))
+
+
 def entries(log: Path) -> Iterator[Entry]:
     for kind, fields in read_records(log):
         if kind == "message":
@@ -54,7 +58,7 @@ def summarise(log: Path) -> dict[str, Any]:
         cells.add(entry.cell)
         rungs[beams.rung] += 1
         elapsed_ms.append(beams.elapsed_ms)
-        users += len(beams.served)
+        users += beams.served.size
         served += int(beams.served.sum())
         power += float(np.vdot(beams.W, beams.W).real)
     if not elapsed_ms:

@@ -19,7 +19,8 @@ from safebeam_sim.simulate import in_lockstep, log_path, logged_station
 from safebeam_sim.station.clocks import run_slots
 from safebeam_sim.station.conversation import Conversation
 from safebeam_sim.station.peers import LocalCell
-from safebeam_sim.station.requests import hello
+
+_NO_MATRICES = "{} was recorded without its matrices, so it cannot be replayed"
 
 
 class Changes(NamedTuple):
@@ -35,6 +36,8 @@ def replay_run(log: Path, changes: Changes, directory: Path) -> Run:
     recorded = read_run(log)
     if not recorded.slots:
         raise ValueError(f"{log} holds no slots")
+    if not recorded.scenario.log_matrices:
+        raise ValueError(_NO_MATRICES.format(log))
     control = recorded.scenario.controller
     scenario = with_overrides(
         in_lockstep(recorded.scenario),
@@ -46,7 +49,7 @@ def replay_run(log: Path, changes: Changes, directory: Path) -> Run:
         },
     )
     spec = CellSpec(**read_header(log)["spec"])
-    cell, label = LocalCell(hello(scenario, spec)), scenario.method
+    cell, label = LocalCell(scenario, spec), scenario.method
     with (
         logged_station(scenario, spec, _Tape(recorded.channels()).take, directory) as station,
         live_view(lambda: status(label, station.tally, scenario.slots)) as refresh,
@@ -60,6 +63,8 @@ def replay_recording(log: Path, changes: Changes, directory: Path) -> Path:
 
     Outage reports are left out: they are evidence about the recorded beams, not about these.
     """
+    if not recording.has_matrices(log):
+        raise ValueError(_NO_MATRICES.format(log))
     path = directory / f"replay{SUFFIX}"
     cells: dict[str, Cell] = {}
     with LogWriter(path, recording.SOURCE, {"replay_of": log.name}) as writer:

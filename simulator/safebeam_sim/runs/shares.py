@@ -52,12 +52,12 @@ class Share(NamedTuple):
 
 def promised_outage(run: Run) -> list[Share]:
     """Each user's, over the slots in which it was served."""
-    return _per_user(run.broken, run.served)
+    return _per_user(run.broken, run.outcomes.promised)
 
 
 def delivered_outage(run: Run) -> list[Share]:
     """Each user's, over all the slots in which it was present."""
-    return _per_user(run.in_outage, run.present)
+    return _per_user(run.in_outage, run.outcomes.wanted)
 
 
 def worst(shares: Iterable[Share], targets: Iterable[float]) -> tuple[Share, float]:
@@ -72,7 +72,7 @@ def pooled(shares: Iterable[Share]) -> Share:
 
 
 def _per_user(hits: Flags, among: Flags) -> list[Share]:
-    return [_share(hit[counted]) for hit, counted in zip(hits.T, among.T, strict=True)]
+    return [_share(hits[..., user][among[..., user]]) for user in range(hits.shape[-1])]
 
 
 def _share(hits: Flags) -> Share:

@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.table import Table
 
 from safebeam_sim.results import Run
-from safebeam_sim.runs.page import verdict
-from safebeam_sim.scenario.model import BASELINE
+from safebeam_sim.runs.page import refusal_texts, total_goodput, verdict
+from safebeam_sim.scenario.model import RIVALS
 
 
 def _console() -> Console:
@@ -32,14 +32,17 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
     scenario, out = subject.scenario, _console()
     out.print(
         f"\n{scenario.name}: {scenario.antennas} antennas, {scenario.users} users, "
+        f"{f'{scenario.subbands} subbands, ' if scenario.band_shape else ''}"
         f"{scenario.period_ms:g} ms slots, "
         f"{scenario.clock}, seed {scenario.seed}",
         style="bold",
     )
     if scenario.description:
         out.print(scenario.description)
+    failure = f"SINR below {_span(scenario.spec.sinr_db, '{:g}'.format)} dB"
+    failure = "the most goodput, with a lost block" if scenario.for_rate else failure
     out.print(
-        f"Goal: SINR below {_span(scenario.spec.sinr_db, '{:g}'.format)} dB in at most "
+        f"Goal: {failure} in at most "
         f"{_span(scenario.spec.outage, lambda share: f'{100 * share:g}%')} of each user's slots"
     )
     _show_table({heading: _cells(run) for heading, run in runs.items()})
@@ -66,7 +69,8 @@ def show_recordings(summaries: dict[str, dict[str, Any]]) -> None:
 
 def heading(run: Run) -> str:
     method = run.scenario.method
-    return f"{'non-robust' if method == BASELINE else 'robust'}: {method}"
+    kind = "baseline" if method in RIVALS else "non-robust" if method == "nominal" else "robust"
+    return f"{kind}: {method}"
 
 
 def _rung_shares(rungs: dict[str, int]) -> str:
@@ -89,12 +93,15 @@ def _cells(run: Run) -> dict[str, str]:
         "Outage, all slots": per_user("outage_delivered"),
         "Outage, promised slots": per_user("outage_promised"),
         "Slots promised": per_user("served_fraction"),
+        "Not promised": "\n".join(refusal_texts(run)) or "-",
         "Mean power": _number(summary["mean_power"], ".4g"),
         "Updates late or unanswered": _number(summary["deadline_miss_fraction"], ".1%"),
         latency: " / ".join(_number(value, ".2f") for value in summary["latency_ms"].values()),
         "Rungs": _rung_shares(summary["rungs"]),
     }
-    if run.scenario.controller.overload == "relax":
+    if run.scenario.for_rate:
+        cells["Goodput of all users, bit/s/Hz"] = f"{total_goodput(run):.2f}"
+    elif run.scenario.controller.overload == "relax":
         promised = run.promised_sinr_db[run.served]
         cells["Mean promised SINR, dB"] = _number(promised.mean() if promised.size else None, ".1f")
     return cells

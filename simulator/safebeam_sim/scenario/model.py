@@ -16,9 +16,12 @@ from pydantic_core import PydanticCustomError
 
 from safebeam.methods import find_method
 from safebeam_protocol import limits
+from safebeam_protocol.fields import check_size
 
 VERSION = 1
-BASELINE = "nominal"
+RIVALS = ("zf", "rzf")  # designs that the base station runs itself
+BASELINES = ("nominal", *RIVALS)
+GAUSSIAN_FADING = ("jakes", "gauss-markov")
 
 # The share of a real-time slot that the controller may use; the rest is for the round trip.
 _BUDGET_SHARE = 0.5
@@ -40,6 +43,9 @@ Correlation = Annotated[float, Field(ge=0, lt=1)]
 Decibels = Annotated[float, Field(ge=-100, le=100)]
 Slots = Annotated[int, Field(ge=0, le=10_000)]
 Positives = Annotated[tuple[Positive, ...], *_OneOrMore]
+Fading = Literal[
+    "jakes", "gauss-markov", "clustered", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "umi", "uma"
+]
 
 
 class Section(BaseModel):
@@ -68,8 +74,13 @@ class Targets(Section):
 
 
 class Channel(Section):
-    fading: Annotated[Literal["jakes", "gauss-markov"], _Folded] = "jakes"
+    fading: Annotated[Fading, _Folded] = "jakes"
     doppler_hz: NonNegative = 10.0
+    delay_spread_ns: Annotated[float, Field(gt=0, le=1e6)] = 100.0
+    array_rows: Annotated[int, Field(ge=1)] = 1
+    cross_polarised: bool = False
+    clusters: Annotated[int, Field(ge=1, le=100)] = 12
+    angle_spread_deg: Annotated[float, Field(ge=0, le=180)] = 15.0
     rician_k_db: Annotated[float, Field(ge=-60, le=60)] | None = None
     correlation: Correlation = 0.0
     distance_m: Annotated[tuple[Annotated[float, Field(ge=1, le=1e8)], ...], *_OneOrMore] | None = (
@@ -77,6 +88,15 @@ class Channel(Section):
     )
     carrier_ghz: Annotated[float, Field(ge=1e-3, le=1e3)] = 3.5
     path_loss_exponent: Annotated[float, Field(ge=1, le=6)] = 3.0
+
+    @property
+    def from_sionna(self) -> bool:
+        return self.fading not in (*GAUSSIAN_FADING, "clustered")
+
+
+class Band(Section):
+    spacing_khz: Annotated[float, Field(gt=0, le=1e6)] = 360.0
+    subcarriers: Annotated[int, Field(ge=1, le=256)] = 1
 
 
 class Trace(Section):
@@ -86,11 +106,13 @@ class Trace(Section):
     variable: str | None = None
     axes: str | None = None
     conjugate: bool = False
+    skip_columns: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    skip_gaps: bool = False
 
 
 class Csi(Section):
     model: Annotated[
-        Literal["gaussian", "bounded", "heavy-tailed", "pilot", "quantised"], _Folded
+        Literal["gaussian", "raw", "bounded", "heavy-tailed", "pilot", "quantised"], _Folded
     ] = "gaussian"
     error_variance: Annotated[tuple[Annotated[float, Field(ge=0, lt=1)], ...], *_OneOrMore] = (
         0.002,
@@ -100,6 +122,9 @@ class Csi(Section):
     pilot_power: Positive = 10.0
     pilot_length: Annotated[int, Field(ge=1)] = 4
     bits: Annotated[int, Field(ge=3, le=16)] = 6
+    random_phase: bool = False
+    timing_ns: NonNegative = 0.0
+    gain_db: Annotated[float, Field(ge=0, le=40)] = 0.0
     stated_scale: NonNegative = 1.0
     withhold: bool = False
     delay_slots: Slots = 0
@@ -118,13 +143,15 @@ class Traffic(Section):
 
 class Control(Section):
     method: Annotated[str | None, _Folded] = None
-    engine: Annotated[Literal["auto", "newton", "conic"], _Folded] = "auto"
+    engine: Annotated[Literal["auto", "newton", "conic", "lanes"], _Folded] = "auto"
+    objective: Annotated[Literal["power", "rate"], _Folded] = "power"
     overload: Annotated[Literal["admit", "relax"], _Folded] = "admit"
     ageing: Annotated[Literal["known", "learned", "ignored"], _Folded] = "known"
     learning: bool = False
     budget_ms: Positive | None = None
     latency_ms: NonNegative = 0.0
     hold_slots: Slots = 0
+    precision: Annotated[Literal["double", "single"], _Folded] = "double"
 
 
 class Scenario(Section):
@@ -135,12 +162,16 @@ class Scenario(Section):
     description: str = ""
     antennas: Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)] = 8
     users: Annotated[int, Field(ge=1, le=limits.MAX_USERS)] = 4
+    subbands: Annotated[int, Field(ge=1, le=limits.MAX_SUBBANDS)] = 1
     slots: Annotated[int, Field(ge=1)] = 1000
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     clock: Annotated[Literal["lockstep", "realtime"], _Folded] = "lockstep"
     period_ms: Annotated[float, Field(ge=0.01, le=60_000)] = 1.0
+    baseline: Annotated[Literal["nominal", "zf", "rzf"], _Folded] | None = None
+    log_matrices: bool = True
     spec: Targets = Targets()
     channel: Channel = Channel()
+    band: Band = Band()
     trace: Trace = Trace()
     csi: Csi = Csi()
     traffic: Traffic = Traffic()
@@ -149,9 +180,34 @@ class Scenario(Section):
     @property
     def method(self) -> str:
         """The method's full name: the chosen one, or else the usual one for the error model."""
-        bounded = self.csi.stated_as_bounded
-        usual = "bounded" if bounded else "bernstein"
-        return find_method(self.controller.method or usual, bounded).name
+        chosen, bounded = self.controller.method, self.csi.stated_as_bounded
+        usual = "loading" if self.for_rate else "bounded" if bounded else "bernstein"
+        return chosen if chosen in RIVALS else find_method(chosen or usual, bounded).name
+
+    @property
+    def for_rate(self) -> bool:
+        return self.controller.objective == "rate"
+
+    @property
+    def band_shape(self) -> tuple[int, ...]:
+        """The axis that a band adds to arrays, before the users; a single subband adds none."""
+        return (self.subbands,) if self.subbands > 1 else ()
+
+    @property
+    def gaussian_fading(self) -> bool:
+        return self.trace.file is None and self.channel.fading in GAUSSIAN_FADING
+
+    @property
+    def csi_model(self) -> str:
+        """Unless one is chosen, raw wherever no estimator could know the channel's distribution."""
+        chosen = "model" in self.csi.model_fields_set or self.csi.error_correlation
+        return self.csi.model if chosen or self.gaussian_fading else "raw"
+
+    def to_keys(self) -> dict[str, Any]:
+        """Every key, so that the scenario stays the same whatever the defaults become."""
+        keys = self.model_dump(exclude_none=True)
+        keys["csi"]["model"] = self.csi_model
+        return keys
 
     @property
     def budget_ms(self) -> float | None:
@@ -207,4 +263,36 @@ class Scenario(Section):
             raise ValueError(f"controller.{error} (csi.model is {self.csi.model})") from None
         if self.users * self.antennas > limits.MAX_COEFFICIENTS:
             raise ValueError(f"users times antennas must be at most {limits.MAX_COEFFICIENTS}")
+        try:
+            check_size(self.users, self.antennas, self.subbands)
+        except ValueError as error:
+            raise ValueError(f"the scenario {error}") from None
+        self._check_array()
+        if self.for_rate:
+            self._check_rate()
         return self
+
+    def _check_array(self) -> None:
+        channel = self.channel
+        if channel.cross_polarised and not channel.from_sionna:
+            raise ValueError("channel.cross_polarised applies only to CDL, UMi and UMa")
+        if channel.array_rows > 1 and channel.fading in GAUSSIAN_FADING:
+            raise ValueError(f"channel.array_rows does not apply to {channel.fading} fading")
+        if channel.correlation and channel.fading not in GAUSSIAN_FADING:
+            raise ValueError(f"channel.correlation does not apply to {channel.fading} fading")
+        if channel.rician_k_db is not None and channel.from_sionna:
+            raise ValueError(f"channel.rician_k_db does not apply to {channel.fading} fading")
+        if self.antennas % (column := channel.array_rows * (1 + channel.cross_polarised)):
+            raise ValueError(
+                f"antennas must be a multiple of the {column} in a column of the array"
+            )
+        if self.trace.file is not None and self.band.subcarriers > 1:
+            raise ValueError("band.subcarriers must be 1: a trace has nothing between its subbands")
+
+    def _check_rate(self) -> None:
+        if self.method not in ("loading", *RIVALS):
+            raise ValueError(f"objective rate needs the method loading, not {self.method}")
+        if self.spec.max_power is None and self.spec.max_antenna_power is None:
+            raise ValueError("objective rate needs a cap to spend: set spec.max_power")
+        if self.baseline == "nominal":
+            raise ValueError("objective rate needs the baseline zf or rzf, not nominal")

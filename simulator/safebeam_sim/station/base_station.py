@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from safebeam.numerics.arrays import Complexes
+from safebeam.solution import Reason
 from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport
 from safebeam_sim.radio import Block
 from safebeam_sim.scenario import Scenario
@@ -15,6 +18,7 @@ from safebeam_sim.station.scoring import Grant, Scorer, Sheet, Sink, silence
 # Channels are made, scored and logged in blocks, which spreads NumPy's overheads over many slots.
 _BLOCK_SLOTS = 32
 _REALTIME_BLOCK_MS = 250.0  # at most, so that a crash loses little and the live view moves
+_BLOCK_ENTRIES = {"lockstep": 2**18, "realtime": 2**12}  # of H; drawing more would stall a slot
 _MAX_AWAITED = 4096
 
 
@@ -51,10 +55,11 @@ class BaseStation:
         # The scenario works these out anew each time, which a slot cannot afford.
         self._latency, self._promise = scenario.latency_slots, scenario.promise_slots
         self._ages, self._budget_ms = scenario.ages, scenario.budget_ms
-        self._block_slots = _BLOCK_SLOTS
+        entries = scenario.subbands * scenario.users * scenario.antennas
+        fitting = _BLOCK_ENTRIES[scenario.clock] // entries
         if scenario.clock == "realtime":
-            fitting = int(_REALTIME_BLOCK_MS / scenario.period_ms)
-            self._block_slots = min(max(fitting, 1), _BLOCK_SLOTS)
+            fitting = min(fitting, int(_REALTIME_BLOCK_MS / scenario.period_ms))
+        self._block_slots = min(max(fitting, 1), _BLOCK_SLOTS)
 
         self._sheet = Sheet(0, take(self._block_slots))
         self._chores: Iterator[OutageReport | None] = iter(())
@@ -62,7 +67,7 @@ class BaseStation:
         self._in_transit: deque[_Feedback | None] = deque([None] * scenario.csi.delay_slots)
         self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
         self._granted: deque[Grant] = deque()
-        self._on_air = silence(scenario.users, scenario.antennas)
+        self._on_air = silence(scenario)
         self._everyone = self._listed = tuple(range(scenario.users))
         self._listed_spec: CellSpec | None = None
 
@@ -95,9 +100,14 @@ class BaseStation:
         self._sheet.replies.append(
             (beams.slot, usable_from > start, beams.rung, latency_ms, *stages)
         )
-        arrays: tuple[Any, ...] = beams.W, beams.served, beams.outage, beams.sinr_db
+        # An older controller gives neither reasons nor rates.
+        reason = (
+            ~beams.served * np.uint8(Reason.NOT_ADMITTED) if beams.reason is None else beams.reason
+        )
+        rate = np.zeros(len(users)) if beams.rate is None else beams.rate
+        arrays: tuple[Any, ...] = beams.W, beams.served, beams.outage, beams.sinr_db, reason, rate
         if users != self._everyone:
-            wide = silence(self.scenario.users, self.scenario.antennas)[2:]
+            wide: tuple[Any, ...] = silence(self.scenario)[2:]
             for whole, part in zip(wide, arrays, strict=True):
                 whole[..., list(users)] = part
             arrays = wide
@@ -136,7 +146,7 @@ class BaseStation:
             period_ms, start = self.scenario.period_ms, slot + self._latency
             csi_ms, from_ms = measured * period_ms, start * period_ms
             until_ms = (start + self._promise - 1) * period_ms
-        H = H if everyone else H[list(users)]
+        H = H if everyone else H[..., list(users), :]
         return Csi(slot, H, users, self._budget_ms, csi_ms, from_ms, until_ms, self._listed_spec)
 
     def _close(self, sheet: Sheet) -> Iterator[OutageReport | None]:
@@ -144,6 +154,6 @@ class BaseStation:
         promised, broken = yield from self._scorer.score(sheet)
         users = [user for user in self._listed if promised[user]]
         if users:
-            counts = tuple(promised[users].tolist()), tuple(broken[users].tolist())
+            counts = (tuple(each[user] for user in users) for each in (promised, broken))
             yield OutageReport(sheet.first + self._block_slots - 1, tuple(users), *counts)
         self._upcoming = self._take(self._block_slots)

@@ -5,21 +5,36 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from safebeam_protocol import Csi, Hello, OutageReport, Reply, State
+from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport, Reply, State
+from safebeam_sim.rivals import ZeroForcing
+from safebeam_sim.scenario.model import RIVALS, Scenario
 from safebeam_sim.station.conversation import Watch
+from safebeam_sim.station.requests import hello
 
 _STOP_S = 3.0
 
 
+class Design(Protocol):
+    def solve(self, csi: Csi) -> Beamformers: ...
+    def report(self, report: OutageReport) -> None: ...
+
+
+def design_of(scenario: Scenario, spec: CellSpec) -> Design:
+    """The scenario's method, in this process."""
+    if scenario.method in RIVALS:
+        return ZeroForcing(scenario)
+    from safebeam.service import Cell  # the base station itself never loads the solvers
+
+    return Cell(hello(scenario, spec))
+
+
 class LocalCell:
-    """A `Peer` that hands each message straight to the service's cell, with no socket."""
+    """A `Peer` that hands each message straight to a design, with no socket."""
 
-    def __init__(self, hello: Hello) -> None:
-        from safebeam.service import Cell  # the base station itself never loads the solvers
-
-        self._cell = Cell(hello)
+    def __init__(self, scenario: Scenario, spec: CellSpec) -> None:
+        self._cell = design_of(scenario, spec)
         self._replies: list[Reply] = []
         self.state = State.READY
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from safebeam.numerics.arrays import Reals
-from safebeam.spec import BoundedError, GaussianError, Spec
+from safebeam.spec import BoundedError, GaussianError, MeasurementNoise, Spec
 from safebeam_protocol import CellSpec, Hello
 from safebeam_sim.scenario import Scenario
 
@@ -16,16 +16,20 @@ def hello(scenario: Scenario, spec: CellSpec) -> Hello:
     control = scenario.controller
     simulated = scenario.trace.file is None
     known = scenario.ages and simulated and control.ageing == "known"
+    model = "gauss-markov" if scenario.channel.fading == "gauss-markov" else "jakes"
     return Hello(
         cell="safebeam-sim",
         spec=spec,
         method=scenario.method,
         engine=control.engine,
-        sizes=((scenario.users, scenario.antennas),),
+        sizes=((scenario.users, scenario.antennas, *scenario.band_shape),),
         overload=control.overload,
         learning=control.learning,
-        ageing=scenario.channel.fading if scenario.ages else None,
+        ageing=model if scenario.ages else None,
         doppler_hz=scenario.channel.doppler_hz if known else None,
+        objective="rate" if scenario.for_rate else None,
+        subband_width=1.0 if scenario.band.subcarriers > 1 else None,
+        precision="single" if control.precision == "single" else None,
     )
 
 
@@ -34,7 +38,9 @@ def cell_spec(spec: Spec) -> CellSpec:
     error: dict[str, Any] = {}
     if isinstance(spec.error, BoundedError):
         error["error_half_width"] = _shared(spec.error.half_width)
-    if isinstance(spec.error, GaussianError) and spec.error.variance is None:
+    if isinstance(spec.error, MeasurementNoise):
+        error["measurement_noise"] = _shared(spec.error.variance)
+    elif isinstance(spec.error, GaussianError) and spec.error.variance is None:
         error["error_covariance"] = spec.error.covariance
     elif spec.error is not None and spec.error.variance is not None:
         error["error_variance"] = _shared(spec.error.variance)

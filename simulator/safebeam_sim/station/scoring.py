@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
+from safebeam.solution import Reason
 from safebeam_sim.radio import Block
-from safebeam_sim.radio.sinr import below, sinr_db
+from safebeam_sim.radio.outcomes import Outcomes, judge, per_user
+from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.scenario import Scenario
 
 Sink = Callable[[str, Mapping[str, Any]], None]  # takes a log record's kind and fields
@@ -23,13 +26,17 @@ class Grant(NamedTuple):
     served: Flags
     outage: Reals
     sinr_db: Reals
+    reason: NDArray[np.uint8]
+    rate: Reals
 
 
-def silence(num_users: int, num_antennas: int) -> Grant:
+def silence(scenario: Scenario) -> Grant:
     """No beams and no promises, in new arrays."""
-    W = np.zeros((num_antennas, num_users), np.complex128)
-    unknown = np.full(num_users, np.nan)
-    return Grant(0, -1, W, np.zeros(num_users, np.bool_), unknown, unknown.copy())
+    each = *scenario.band_shape, scenario.users
+    W = np.zeros((*scenario.band_shape, scenario.antennas, scenario.users), np.complex128)
+    unknown, reason = np.full(each, np.nan), np.full(each, Reason.OUT_OF_TIME, np.uint8)
+    served, rate = np.zeros(each, np.bool_), np.zeros(scenario.users)
+    return Grant(0, -1, W, served, unknown, unknown.copy(), reason, rate)
 
 
 @dataclass
@@ -60,33 +67,40 @@ class Tally:
 class Scorer:
     def __init__(self, scenario: Scenario, sink: Sink) -> None:
         self.tally = Tally()
-        self._sink = sink
-        self._target_db = np.array(scenario.spec.sinr_db)
+        self._scenario, self._sink = scenario, sink
         self._noise_power = np.array(scenario.spec.noise_power)
 
-    def score(self, sheet: Sheet) -> Generator[None, None, tuple[Indices, Indices]]:
-        """Record `sheet`, and return each user's count of promised slots and of broken ones.
+    def score(self, sheet: Sheet) -> Generator[None, None, tuple[list[int], list[int]]]:
+        """Record `sheet`, and return each user's count of promises and of broken ones.
 
         It pauses between steps, each of which is short enough to hide in one round trip.
         """
         count = len(sheet.grants)
         block = Block._make(array[:count] for array in sheet.block)
-        _, until, W, served, outage, promised_db = map(np.array, zip(*sheet.grants, strict=True))
+        grants = map(np.array, zip(*sheet.grants, strict=True))
+        _, until, W, served, outage, promised_db, reason, rate = grants
+        band = tuple(range(1, served.ndim - 1))
         # A user who has left is sent nothing, which can only help the others.
-        W *= block.present[:, None, :]
-        served &= block.present & (sheet.first + np.arange(count) <= until)[:, None]
+        W = np.multiply(W, np.expand_dims(block.present, (*band, -2)), dtype=np.complex128)
+        in_force = block.present & (sheet.first + np.arange(count) <= until)[:, None]
+        served &= np.expand_dims(in_force, band)
+        reason = np.where(np.expand_dims(in_force, band), reason, np.uint8(Reason.OUT_OF_TIME))
+        rate *= in_force
         yield
         achieved_db = sinr_db(block.H, W, self._noise_power)
-        power = np.sum(np.abs(W) ** 2, axis=(1, 2))
+        power = np.vecdot(W, W).real.reshape(count, -1).sum(axis=1)
         yield
-        self._sink("channels", {"first": sheet.first, **block._asdict(), "W": W})
-        yield
+        if self._scenario.log_matrices:
+            self._sink("channels", {"first": sheet.first, **block._asdict(), "W": W})
+            yield
         self._sink(
             "slots",
             {
                 "first": sheet.first,
                 "present": block.present,
                 "served": served,
+                "reason": reason,
+                "rate": rate,
                 "sinr_db": achieved_db,
                 "promised_sinr_db": promised_db,
                 "predicted_outage": outage,
@@ -96,15 +110,16 @@ class Scorer:
             },
         )
         yield
-        self._count(sheet, block.present, served, below(achieved_db, self._target_db))
-        return served.sum(axis=0), (served & below(achieved_db, promised_db)).sum(axis=0)
+        outcomes = judge(self._scenario, block.present, served, achieved_db, promised_db, rate)
+        self._count(sheet, outcomes)
+        return per_user(outcomes.promised), per_user(outcomes.broken)
 
-    def _count(self, sheet: Sheet, present: Flags, served: Flags, short: Flags) -> None:
+    def _count(self, sheet: Sheet, outcomes: Outcomes) -> None:
         tally = self.tally
-        tally.slots += len(present)
-        tally.present += int(np.count_nonzero(present))
-        tally.served += int(np.count_nonzero(served))
-        tally.in_outage += int(np.count_nonzero(present & short))
+        tally.slots += len(outcomes.wanted)
+        tally.present += int(np.count_nonzero(outcomes.wanted))
+        tally.served += int(np.count_nonzero(outcomes.promised))
+        tally.in_outage += int(np.count_nonzero(outcomes.in_outage))
         tally.due += sum(sheet.due)
         tally.on_time += sum(not late for _, late, *_ in sheet.replies)
         tally.rung = sheet.replies[-1][2] if sheet.replies else "no reply"

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from safebeam.design.solver import Solver
 from safebeam.methods import find_method, only_bounded
+from safebeam.numerics.arrays import Complexes
 from safebeam_protocol import Client, Csi
 from safebeam_sim.radio import Link
 from safebeam_sim.report.terminal import with_progress
@@ -19,9 +20,12 @@ from safebeam_sim.studies.profile.load import offer
 from safebeam_sim.studies.profile.samples import Case, Profile, Samples, Settings
 
 _SLOT_CORRELATION = 0.999
+_MAX_ENTRIES = 2**24
 
 
-def make_cases(methods: Sequence[str], engines: Sequence[str], sizes: Sequence[str]) -> list[Case]:
+def make_cases(
+    methods: Sequence[str], engines: Sequence[str], sizes: Sequence[str], num_subbands: int = 1
+) -> list[Case]:
     """Every combination, warm and cold. A method that only one engine has is run on that one."""
     cases = []
     for size, name, engine in itertools.product(sizes, methods, engines):
@@ -32,7 +36,8 @@ def make_cases(methods: Sequence[str], engines: Sequence[str], sizes: Sequence[s
         only = Solver(method, "auto", only_bounded(name)).engine
         chosen = engine.lower() if only == "auto" else only
         cases += [
-            Case(method, chosen, int(match[1]), int(match[2]), warm) for warm in (True, False)
+            Case(method, chosen, int(match[1]), int(match[2]), warm, num_subbands)
+            for warm in (True, False)
         ]
     return list(dict.fromkeys(cases))
 
@@ -51,6 +56,7 @@ def _scenario(case: Case, settings: Settings) -> Scenario:
         {
             "antennas": case.num_antennas,
             "users": case.num_users,
+            "subbands": case.num_subbands,
             "slots": settings.num_updates,
             "seed": settings.seed,
             "period_ms": settings.period_ms,
@@ -66,6 +72,13 @@ def _scenario(case: Case, settings: Settings) -> Scenario:
     )
 
 
+def _estimates(link: Link, scenario: Scenario) -> list[Complexes]:
+    """One for each slot. Those of a wide band are too many to hold, so they go back and forth."""
+    most = _MAX_ENTRIES // (scenario.subbands * scenario.users * scenario.antennas)
+    drawn = [link.take(1).csi[0] for _ in range(min(scenario.slots, most))]
+    return list(itertools.islice(itertools.cycle(drawn + drawn[-2:0:-1]), scenario.slots))
+
+
 def _measure(child: Child, case: Case, scenario: Scenario) -> Samples:
     link, users, period_ms = Link(scenario), scenario.users, scenario.period_ms
     updates = [
@@ -77,7 +90,7 @@ def _measure(child: Child, case: Case, scenario: Scenario) -> Samples:
             csi_time_ms=slot * period_ms,
             apply_time_ms=(slot + 1) * period_ms,
         )
-        for slot, H in enumerate(link.take(scenario.slots).csi)
+        for slot, H in enumerate(_estimates(link, scenario))
     ]
     with Client(child.endpoint, hello(scenario, cell_spec(link.spec))) as client:
         controller = Conversation(client, child.check)

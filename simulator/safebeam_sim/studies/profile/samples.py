@@ -29,10 +29,12 @@ class Case(NamedTuple):
     num_antennas: int
     num_users: int
     warm: bool
+    num_subbands: int = 1
 
     @property
     def configuration(self) -> str:
-        return f"{self.method}, {self.engine}, {self.num_antennas}×{self.num_users}"
+        band = f"{self.num_subbands} of " if self.num_subbands > 1 else ""
+        return f"{self.method}, {self.engine}, {band}{self.num_antennas}×{self.num_users}"
 
     @property
     def start(self) -> str:

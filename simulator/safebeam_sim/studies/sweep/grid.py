@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from safebeam.design.solver import Solver
 from safebeam_sim.radio import fit_to_trace
 from safebeam_sim.scenario import Scenario, make_scenario, with_overrides
+from safebeam_sim.scenario.model import RIVALS
 from safebeam_sim.studies.store import Header
 
 MAX_POINTS = 100_000
@@ -58,7 +59,9 @@ class Grid(Header):
             label = ", ".join(f"{key}={as_text(value)}" for key, value in setting.items())
             try:
                 scenario = fit_to_trace(with_overrides(base, setting))
-                Solver(scenario.method, scenario.controller.engine, scenario.csi.stated_as_bounded)
+                if scenario.method not in RIVALS:
+                    bounded = scenario.csi.stated_as_bounded
+                    Solver(scenario.method, scenario.controller.engine, bounded)
             except ValueError as error:
                 raise ValueError(f"at {label}: {error}") from None
             points.append(Point(number, label, scenario))

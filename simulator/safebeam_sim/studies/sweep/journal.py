@@ -14,6 +14,7 @@ class UserResult(BaseModel):
     outage_target: float
     promised: Share
     delivered: Share
+    goodput: float | None = None  # None if it was never present, or in an older journal
 
 
 class Result(BaseModel):

@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     num_users: int
     served: float
     mean_power: float
+    goodput: float  # of all users; NaN if not known
 
     @property
     def power_db(self) -> float:
@@ -97,16 +98,22 @@ def _outcomes(sweep: Sweep, keys: list[str]) -> list[Outcome]:
                 num_users=len(users),
                 served=pooled(promised).total / max(1, pooled(delivered).total),
                 mean_power=fmean(result.mean_power for result in results),
+                goodput=fmean(map(_total_goodput, results)),
             )
         )
     return outcomes
+
+
+def _total_goodput(result: Result) -> float:
+    known = [user.goodput for user in result.users if user.goodput is not None]
+    return sum(known) if known else math.nan
 
 
 def _table(keys: list[str], outcomes: list[Outcome], num_intervals: int) -> Table:
     return Table(
         "Outage is the worst user's, with 95% intervals that hold for the whole table together. "
         "Delivered outage counts every slot, and promised outage those served.",
-        [*keys, "Target", "Delivered outage", "Promised outage", "Served", "Mean power"],
+        [*keys, "Target", "Delivered outage", "Promised outage", "Served", "Mean power", "Goodput"],
         [
             [
                 *map(as_text, outcome.setting.values()),
@@ -115,6 +122,7 @@ def _table(keys: list[str], outcomes: list[Outcome], num_intervals: int) -> Tabl
                 Share.against(*outcome.promised, num_intervals),
                 percent(outcome.served),
                 number(outcome.mean_power),
+                number(outcome.goodput),
             ]
             for outcome in outcomes
         ],
@@ -152,6 +160,9 @@ def _sections(keys: list[str], outcomes: list[Outcome]) -> list[Section]:
             partial(plot.values, "Mean transmit power (dB)", lambda outcome: outcome.power_db),
         ),
     ]
+    if not any(math.isnan(outcome.goodput) for outcome in outcomes):
+        draw = partial(plot.values, "Goodput (bit/s/Hz)", lambda outcome: outcome.goodput)
+        charts.append(Chart("goodput", "Of all users together.", draw))
     cut = f"The first {_MAX_LINES} of {len(lines)} lines; results.csv holds them all."
     return [Section(f"Against {across}", cut if len(lines) > _MAX_LINES else "", charts)]
 

@@ -32,12 +32,14 @@ def run_point(point: Point) -> Result:
         run = run_in_process(point.scenario)
     except ValueError as error:
         raise ValueError(f"at {point.label}: {error}") from None
-    users = zip(run.outage_target, promised_outage(run), delivered_outage(run), strict=True)
+    each = run.outage_target, promised_outage(run), delivered_outage(run), run.summary()["goodput"]
     return Result(
         point=point.number,
         mean_power=run.power.mean(),
         users=[
-            UserResult(outage_target=target, promised=promised, delivered=delivered)
-            for target, promised, delivered in users
+            UserResult(
+                outage_target=target, promised=promised, delivered=delivered, goodput=goodput
+            )
+            for target, promised, delivered, goodput in zip(*each, strict=True)
         ],
     )

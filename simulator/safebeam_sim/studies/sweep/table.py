@@ -15,6 +15,7 @@ _COLUMNS = (
     "present_slots",
     "served_fraction",
     "mean_power",
+    "goodput",
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
@@ -30,9 +31,8 @@ def write_table(sweep: Sweep, path: Path) -> None:
                 served, present = user.promised.total, user.delivered.total
                 outages = (*_with_interval(user.promised), *_with_interval(user.delivered))
                 counts = (served, present, served / present if present else None)
-                writer.writerow(
-                    [*keys, index, user.outage_target, *outages, *counts, result.mean_power]
-                )
+                means = result.mean_power, user.goodput
+                writer.writerow([*keys, index, user.outage_target, *outages, *counts, *means])
 
 
 def _cell(value: object) -> str:
