@@ -17,7 +17,7 @@ from safebeam.control.planner import Planner
 from safebeam.control.promises import Promises, promises_of
 from safebeam.control.rehearsal import warm_up
 from safebeam.control.terms import Terms, samples, spell_out
-from safebeam.control.users import Roster, User, checked_ids
+from safebeam.control.users import Roster, User, checked_ids, share_trust
 from safebeam.forecast.ageing import Ageing, Window, checked_window, finite_number
 from safebeam.forecast.audit import Audit, Promise
 from safebeam.forecast.calibration import scored_subbands
@@ -71,7 +71,7 @@ class Controller:
         self._objective, self._method, self._engine = objective, method, engine
         self._overload, self._learning, self._clock = overload, learning, clock
         self._spec, self._planner = spec, self._new_planner(spec)
-        self._forecaster = Forecaster(ageing or Ageing(), subband_width)
+        self._forecaster = Forecaster(ageing or Ageing(), subband_width, objective == "rate")
         self._roster, self._audit, self._loudness = Roster(), Audit(), Loudness()
         self._slack = Slack()
         self._prepared: dict[tuple[int, int], int] = {}  # users, by subbands and antennas
@@ -241,8 +241,8 @@ class Controller:
         users, statement = self._roster.users, terms.statement
         streams = [user.stream for user in users]
         fresh = self._forecaster.observe(H, statement, window, streams)
-        for user in users if window is not None else ():
-            user.stream.track.reported = user.reports.vouches
+        if window is not None and self._learning:
+            share_trust(users, self._objective == "rate")
         noise = statement.variances * statement.raw
         self._audit.judge(H, fresh, [user.margin for user in users], noise)
         return self._forecaster.forecast(H, statement, window, streams)

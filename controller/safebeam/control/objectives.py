@@ -17,6 +17,7 @@ from safebeam.design.loading.workspace import Beams
 from safebeam.design.solver import Solver
 from safebeam.forecast.margins import Margin, stretched
 from safebeam.forecast.stream import Stream
+from safebeam.forecast.track import Trust
 from safebeam.methods.loading import LOADING
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.spec import BoundedError, Spec
@@ -24,8 +25,11 @@ from safebeam.spec import BoundedError, Spec
 OBJECTIVES = ("power", "rate")
 
 _LOOSER = 0.45  # exponent on the outage target; at 0.33, Method II's margin is a Gaussian's
-_RATE_STEP = 1.0
-_LEAST_DEVIATION_DB = 0.2  # so that reports can move a rate even where the model has no error
+_RATE_STEP = (
+    0.6  # of a subband's deviation, by which reports move a rate: a band's mean varies less
+)
+_GAMBLE = 2.2  # the steps by which reports usually raise a rate over the subbands' quantiles
+_LEAST_STEP_DB = 0.2  # so that reports can move a rate even where the model has no error
 _STARVED = 0.02  # of the best user's usual rate; a user with less counts as having this
 
 
@@ -147,21 +151,35 @@ def _promise_most(request: Request) -> Plan:
     W = to_the_caps(band, W * served[:, None, :])
     found = Quantiles(found.sinr * served, np.where(served, found.outage, 1.0), found.deviation)
     powers = np.vecdot(W.mT, W.mT).real
-    plan = Plan(band, Beams(W, found.outage, powers, powers), LOADING.name)
+    plan = Plan(band, Beams(W, found.outage.copy(), powers, powers), LOADING.name)
     plan.raised_db = 10 * np.log10(np.where(served, found.sinr / band.sinr, 1.0))
     promised = served * 10 ** ((target_db + plan.raised_db) / 10)
-    plan.rate = _rates(band, W, found, promised, users)
+    steps_db = 10 / math.log(10) * _RATE_STEP * (found.deviation * served).sum(axis=0)
+    steps_db = np.maximum(steps_db / np.maximum(served.sum(axis=0), 1), _LEAST_STEP_DB)
+    plan.rate = _rates(band, W, found, promised, users, steps_db.tolist())
+    plan.raised_db -= served * list(map(_doubt_db, users, steps_db.tolist()))
+    plan.outage[plan.raised_db < 0] = 1.0
     return plan
 
 
+def _doubt_db(user: User, step_db: float) -> float:
+    """Where only reports vouch for the forecast, the subbands' SINRs follow the rate's margin."""
+    track = user.stream.started
+    if track is None or not (track.trust is Trust.ALWAYS and track.doubtful):
+        return 0.0
+    return max(user.reports.deviations + _GAMBLE, 0.0) * step_db
+
+
 def _rates(
-    band: Band, W: Complexes, found: Quantiles, promised: Reals, users: Sequence[User]
+    band: Band,
+    W: Complexes,
+    found: Quantiles,
+    promised: Reals,
+    users: Sequence[User],
+    steps_db: list[float],
 ) -> Reals:
     """The bound for any dependence between subbands, unless reports steer the user's rate."""
-    counts = np.maximum(np.count_nonzero(promised, axis=0), 1)
-    deviations_db = 10 / math.log(10) * (found.deviation * (promised > 0)).sum(axis=0) / counts
-    deviations_db = np.maximum(_RATE_STEP * deviations_db, _LEAST_DEVIATION_DB).tolist()
-    factors = [user.reports.factor(db) for user, db in zip(users, deviations_db, strict=True)]
+    factors = [user.reports.factor(db) for user, db in zip(users, steps_db, strict=True)]
     rates: Reals = np.log2(1 + promised / factors).mean(axis=0)
     steered = [user.reports.steered for user in users]
     if all(steered):

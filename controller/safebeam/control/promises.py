@@ -56,7 +56,7 @@ def promises_of(plan: Plan, forecast: Forecast, terms: Terms, rungs: list[str]) 
     if plan.lowered_db is not None:
         sinr_db = sinr_db - plan.lowered_db[:, None]
     if plan.raised_db is not None:
-        sinr_db = sinr_db + plan.raised_db
+        sinr_db = sinr_db + np.maximum(plan.raised_db, 0)
     if rate is None:
         rates = terms.rate if sinr_db is terms.sinr_db else np.log2(1 + 10 ** (sinr_db / 10))
         whole = all_served and rates is terms.rate

@@ -8,6 +8,7 @@ import numpy as np
 
 from safebeam.forecast.margins import Margin
 from safebeam.forecast.stream import Stream
+from safebeam.forecast.track import Trust
 from safebeam.numerics.arrays import Indices
 
 Ids = tuple[int, ...]
@@ -61,6 +62,14 @@ class Roster:
         self.ids, self.users = ids, [absent.pop(i) if i in absent else new_user() for i in ids]
         self._absent = dict(list(absent.items())[-_MOST_ABSENT:])
         return np.array([rows.get(user_id, -1) for user_id in ids], np.intp)
+
+
+def share_trust(users: Sequence[User], for_rate: bool) -> None:
+    """Under the rate objective, one user's reports show that they will come for any."""
+    always = for_rate and any(user.reports.steered for user in users)
+    for user in users:
+        own = Trust.IF_LIKELY if user.reports.vouches else Trust.NEVER
+        user.stream.track.trust = Trust.ALWAYS if always else own
 
 
 def checked_ids(user_ids: Sequence[int]) -> Ids:

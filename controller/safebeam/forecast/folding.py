@@ -23,6 +23,8 @@ _USUAL_HZ = 250.0  # a shift that few users pass; where it fits the wide arc, fo
 
 # Shares of the power.
 _SIGHT = 0.75  # in one line, from which it is a line of sight, and the rest too faint to tell much
+_PURE_LINE = 0.85  # of the strongest mode's, which likewise shows a line of sight
+_RESOLVING = 128  # bins, from which it does; in fewer, any slow channel looks pure
 _FEW = 0.6  # in one mode, from which the rays count as few
 _SKIRTS = 0.01  # that turning each estimate spreads over the whole circle
 _STRAY, _FAINT = 0.005, 2e-4  # that may lie outside an arc: of what is off the peak, and of all
@@ -67,6 +69,9 @@ class _Circle:
         lines = self.within(2.5 / self._bins)
         self.peak = int(np.argmax(lines))
         self.line = float(lines[self.peak])
+        own = powers[np.argmax(totals)]
+        pure = (own + np.roll(own, 1) + np.roll(own, -1)).max() > _PURE_LINE * self.strongest
+        self.sighted = self.line > _SIGHT * self.total or (pure and self._bins >= _RESOLVING)
         self.allowed = _STRAY * (self.total - self.line) + _FAINT * self.total
         self.allowed += _RESIDUE * noise * np.count_nonzero(clear)
 
@@ -104,7 +109,7 @@ def unfold(
     likely = stray < lenient and not (stated and span > _WIDEST)
     if not likely or span <= _WIDE + 1e-9 or (stated and coherent and centre == 0):
         believed = likely
-    elif circle.line > _SIGHT * circle.total:
+    elif circle.sighted:
         believed = circle.best(_SIGHTED)[1] < circle.allowed and (
             not coherent or circle.total - circle.within(2 * _SIGHTED)[0] < circle.allowed
         )

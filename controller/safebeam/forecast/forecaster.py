@@ -42,9 +42,11 @@ class Forecaster:
 
     Args:
         width: As a `Controller`'s `subband_width`.
+        for_rate: Whether a user that can hardly be predicted may still be promised a low rate.
     """
 
-    def __init__(self, ageing: Ageing, width: float) -> None:
+    def __init__(self, ageing: Ageing, width: float, for_rate: bool = False) -> None:
+        self._for_rate = for_rate
         self._doppler_hz, self._width = ageing.doppler_hz, width
         self._edge_hz = ageing.doppler_hz if ageing.model == "jakes" else None
 
@@ -110,7 +112,8 @@ class Forecaster:
         if outlook is None:
             return Reason.LEARNING
         heard[:] = track.heard
-        return by_track(outlook, stated, statement.raw) or Reason.UNPREDICTABLE
+        verdict = by_track(outlook, stated, statement.raw, outage, any_luck=self._for_rate)
+        return verdict or Reason.UNPREDICTABLE
 
 
 class _Present:

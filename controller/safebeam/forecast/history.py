@@ -5,6 +5,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 
+from safebeam.forecast.alignment import Frame
 from safebeam.forecast.doppler import Singles
 from safebeam.forecast.model import Model
 from safebeam.forecast.modes import tiling, to_modes
@@ -34,7 +35,7 @@ class History:
         self.model: Model | None = None
         self.num_antennas = num_antennas
         self._bands = np.zeros((capacity, length * tiles, num_antennas), np.complex64)
-        self._phases = np.zeros(capacity)
+        self._turns = np.zeros((capacity, 2))  # the phase and the slope taken off each
         depth = _TAPS if num_subbands == 1 else _BAND_TAPS
         self._recent = np.zeros((depth, length, tiles, num_antennas), np.complex128)
         self._pushed = 0
@@ -46,9 +47,9 @@ class History:
         return np.array(self._bands[-self._pushed % len(self._bands)], np.complex128)
 
     def record(self) -> tuple[Singles, Reals, Reals]:
-        """Copies of the estimates, their times, and the phases taken off them, oldest first."""
+        """Copies of the estimates, their times, and their phases and slopes, oldest first."""
         rows = (np.arange(len(self.times))[::-1] - self._pushed) % len(self._bands)
-        return self._bands[rows], np.array(self.times)[::-1], self._phases[rows]
+        return self._bands[rows], np.array(self.times)[::-1], self._turns[rows].T
 
     def coefficients(self, band: Complexes) -> Complexes:
         assert self.model is not None
@@ -56,11 +57,11 @@ class History:
         to_modes(band, self.model.modes, modal)
         return modal
 
-    def push(self, band: Complexes, modal: Complexes | None, time: float, phase: float) -> None:
+    def push(self, band: Complexes, modal: Complexes | None, time: float, frame: Frame) -> None:
         """Add an estimate, with its `coefficients` if there is a model."""
         self._pushed += 1
         self._bands[-self._pushed % len(self._bands)] = band
-        self._phases[-self._pushed % len(self._bands)] = phase
+        self._turns[-self._pushed % len(self._bands)] = frame.phase, frame.slope
         if self.model is not None:
             self._recent[-self._pushed % len(self._recent)] = modal
             gap = (self._in_ticks(time - self.times[0]),) if self.times else ()
@@ -75,8 +76,8 @@ class History:
 
     def unturn(self) -> None:
         """Give every estimate back the phase that it came with. A new model must follow."""
-        self._bands *= np.exp(1j * self._phases).astype(np.complex64)[:, None, None]
-        self._phases[:] = 0
+        self._bands *= np.exp(1j * self._turns[:, 0]).astype(np.complex64)[:, None, None]
+        self._turns[:, 0] = 0
 
     def adopt(self, model: Model | None) -> None:
         self.model = model

@@ -20,6 +20,7 @@ AIM = 0.95  # of the allowed outage, for reports; the rest pays for steps withou
 _REPORT_STEP = 0.1  # deviations for each outage, at a target of 0.1; larger is quicker and rougher
 _LOWEST = -3.0  # deviations that reports can take off
 _DISCREDIT = 1.0  # deviations that reports can add before a doubtful forecast is given up
+_TESTABLE = 0.03  # the rarest target at which a doubtful forecast is worth trying
 _STRETCH = 1.5  # deviations taken off for a user that would otherwise be refused
 _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
 _CUSHION = 4.0  # outages' worth of the first credit that is never spent, so short runs stay under
@@ -58,7 +59,7 @@ class Margin:
         self.target = 0.1
         self.debt, self._cushion = 0.0, _CUSHION
         self._rate = self._audited = self._alarm = self._refused = 0.0
-        self._since_report, self._discredited = _REPORTED, False
+        self._since_report, self.discredited = _REPORTED, False
 
     @property
     def deviations(self) -> float:
@@ -71,8 +72,8 @@ class Margin:
 
     @property
     def vouches(self) -> bool:
-        """Whether they are, and have never shown the model to be far off."""
-        return self.steered and not self._discredited
+        """Whether they are, can show a wrong model soon enough, and have never shown one."""
+        return self.steered and self.target >= _TESTABLE and not self.discredited
 
     def factor(self, deviation_db: float, stretched: bool = False) -> float:
         """On the SINR target. A `stretched` one risks an outage where a refusal would ensure it."""
@@ -93,7 +94,7 @@ class Margin:
             saved = min(max(allowed - outages - max(self.debt, 0.0), 0.0), self._cushion)
             self._cushion -= saved
             self.debt, self._since_report = max(self.debt + outages - allowed + saved, floor), 0
-            self._discredited |= self._rate * self.debt > _DISCREDIT
+            self.discredited |= self._rate * self.debt > _DISCREDIT
 
     def audit(self, missed: float, expected: float, weight: float) -> None:
         """A share `missed` of some promises failed on later CSI, where `expected` would be fair."""
@@ -131,7 +132,7 @@ def stretched(band: Band, margins: Sequence[Margin], refused: Flags) -> Band:
 
     Only reports allow this, since they count what it costs.
     """
-    refused = refused & [margin.vouches for margin in margins]
+    refused = refused & [margin.steered and not margin.discredited for margin in margins]
     if not refused.any():
         return band
     pairs = zip(margins, deviations_db(band).tolist(), strict=True)

@@ -3,17 +3,18 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from safebeam.forecast.alignment import CLEAR, Aligned, Frame, align, sounded, surprise
 from safebeam.forecast.calibration import Calibration, Error, Pending, scored_subbands
-from safebeam.forecast.doppler import Singles, autoregression
+from safebeam.forecast.habits import unpredictability, unseen_gaps
 from safebeam.forecast.history import History
 from safebeam.forecast.model import Model, evenly_spaced, fit, usual_interval
 from safebeam.forecast.watch import Level, Watch
-from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes
 
 _FIRST_FIT = 4  # estimates
 _REFIT_SHARE, _REFIT_LEAST, _REFIT_MOST = 0.25, 2, 48  # estimates until the next, of those so far
@@ -23,7 +24,16 @@ _EVIDENCE, _SCORES = 3.0, 5  # independent scores, and scores in all, before a f
 _MAX_PENDING = 256
 _PHASE_EVIDENCE = 12  # estimates, before their own phases may be trusted
 _COHERENT, _SCRAMBLED = 0.35, 0.7  # unpredictability below which they are, and above which no more
+_TELLING = 0.6  # below which they also are, in a longer record, if turning them does not help
 _JOLTS = 4.0  # mean jolt, from which every estimate is turned to its prediction's phase
+
+
+class Trust(Enum):
+    """When a spectrum that may have folded is used all the same, since reports will test it."""
+
+    NEVER = auto()
+    IF_LIKELY = auto()
+    ALWAYS = auto()  # reports steer a rate, and a cautious forecast would only lower that
 
 
 class Outlook(NamedTuple):
@@ -43,12 +53,12 @@ class Track:
     Attributes:
         heard: The subbands of the last estimate that were not zero.
         shaken: Whether that estimate was lost or wild, so that nothing should be promised on it.
-        reported: Whether outage reports vouch for the slots between its estimates.
+        trust: In what its estimates say of the slots between them.
     """
 
     def __init__(self, num_subbands: int, num_antennas: int, doppler_hz: float | None) -> None:
         self.heard, self.shaken = np.zeros(num_subbands, np.bool_), False
-        self.reported, self._doppler_hz = False, doppler_hz
+        self.trust, self._doppler_hz = Trust.NEVER, doppler_hz
         self._history = History(num_subbands, num_antennas)
         self._places = np.arange(num_subbands, dtype=np.float64) - num_subbands // 2
         self._scored = scored_subbands(num_subbands)
@@ -58,7 +68,7 @@ class Track:
         self._pending: deque[Pending] = deque(maxlen=_MAX_PENDING)
         self._refit: Iterator[None] | None = None
         self._until_refit = 0
-        self._start_learning()
+        self._start_over(keep=0)
 
     @property
     def time_ms(self) -> float:
@@ -71,6 +81,12 @@ class Track:
         """Between estimates, or 0 while that is not known."""
         model = self._history.model
         return 0.0 if model is None else model.interval_ms
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether its spectrum may have folded."""
+        model = self._history.model
+        return model is not None and model.between is not None
 
     def observe(self, estimate: Complexes, time: float, noise: float | None) -> None:
         """Take in a new `estimate`, (subbands, antennas), whose `noise` may be known."""
@@ -128,7 +144,9 @@ class Track:
     def between_estimates(self, start: float, end: float) -> bool:
         """Whether the window has times of which estimates this far apart tell nothing."""
         model = self._history.model
-        if model is None or model.between is None or (self.reported and model.likely):
+        if model is None or not self.doubtful or self.trust is Trust.ALWAYS:
+            return False
+        if self.trust is Trust.IF_LIKELY and model.likely:
             return False
         place = (end - self.time_ms) / model.interval_ms
         return end > start or abs(place - round(place)) > 0.02
@@ -184,12 +202,13 @@ class Track:
         self._score(aligned.band, time, model.interval_ms)
         self._take(aligned, modal, time)
         if watch.changed:
-            history.forget(keep=_FIRST_FIT - 1)
-            self._start_learning()
+            self._start_over(keep=_FIRST_FIT - 1)
+        elif watch.stale:
+            self._until_refit = min(self._until_refit, _REFIT_LEAST)
 
     def _take(self, aligned: Aligned, modal: Complexes | None, time: float) -> None:
         self._frame = aligned.frame
-        self._history.push(aligned.band, modal, time, aligned.frame.phase)
+        self._history.push(aligned.band, modal, time, aligned.frame)
         self._level.note(aligned.frame.gain)
         self.shaken = self._level.unconfirmed
         self._until_refit -= 1
@@ -211,7 +230,9 @@ class Track:
                 self._calibration.score(forecast, rows)
                 self._scores += 1
 
-    def _start_learning(self) -> None:
+    def _start_over(self, keep: int) -> None:
+        """Forget the model, and all but the newest estimates."""
+        self._history.forget(keep)
         self._history.adopt(None)
         self._calibration, self._watch = Calibration(self._history.num_antennas), Watch()
         self._pending.clear()
@@ -231,16 +252,21 @@ class Track:
 
     def _refitting(self) -> Iterator[None]:
         history = self._history
-        estimates, times, phases = history.record()
+        estimates, times, (phases, slopes) = history.record()
         interval = usual_interval(times)
         untouched = False
         if len(times) >= _PHASE_EVIDENCE:
-            if_turned, if_not = _unpredictability(estimates, times, phases, interval)
+            if (gaps := unseen_gaps(estimates[:, : len(self.heard)], slopes)).any():
+                self._places[1:] += np.cumsum(gaps)
+                self._start_over(keep=0)
+                return
+            modes = history.model and history.model.modes
+            if_turned, if_not = unpredictability(estimates, times, phases, interval, modes)
             # Turning takes one real dimension out of every error, which may be half of it.
-            untouched = self._turning and if_not < min(2.5 * if_turned, _COHERENT)
+            plain = if_not < min(if_turned, _TELLING) and len(times) >= 3 * _PHASE_EVIDENCE
+            untouched = self._turning and (plain or if_not < min(2.5 * if_turned, _COHERENT))
             if not self._turning and min(if_turned, if_not) > _SCRAMBLED:
-                history.forget(keep=1)
-                self._start_learning()
+                self._start_over(keep=1)
                 return
         if untouched:
             estimates *= np.exp(1j * phases).astype(np.complex64)[:, None, None]
@@ -254,16 +280,3 @@ class Track:
         history.adopt(model)
         history.predictor(interval, interval, interval)
         self._until_refit = self._refit_wait()
-
-
-def _unpredictability(
-    estimates: Singles, times: Reals, phases: Reals, interval: float
-) -> tuple[float, float]:
-    """The share of the estimates that a short filter misses: as they are, and as they came."""
-    entries = estimates[-48:].reshape(min(len(times), 48), -1)
-    turned = np.ascontiguousarray(entries[:, :: entries.shape[1] // 8 | 1])
-    untouched = turned * np.exp(1j * phases[-48:]).astype(np.complex64)[:, None]
-    both = evenly_spaced(np.stack([turned, untouched], axis=1), times[-48:], interval).T
-    order = min(max(both.shape[2] // 6, 1), 4)
-    (_, if_turned, power), (_, if_not, _) = (autoregression(both[:, j], order) for j in (0, 1))
-    return if_turned / power, if_not / power

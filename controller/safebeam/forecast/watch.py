@@ -5,7 +5,8 @@ from collections import deque
 from statistics import median
 
 _WILD = 12.0  # times the usual surprise, in one estimate
-_CHANGED = 4.0  # times the usual surprise, in the last few
+_STALE, _CHANGED = 4.0, 10.0  # times it in the last few, for a new fit and for a new start
+_STARTLE = 0.6  # of the recent surprises, which count where that is above the usual
 _SETTLED = 8  # surprises, before any counts as unusual
 _RECENT, _USUAL = 4, 64  # memories, in estimates
 _BLOCKAGE, _BLOCKED = 10.0, 9.0  # the fall in power that is watched for, and the log odds of alarm
@@ -32,10 +33,14 @@ class Watch:
         """`energy` is over that expected too. Its evidence is summed by Page's test."""
         self._count += 1
         self._recent += (surprise - self._recent) / min(self._count, _RECENT)
-        limited = min(surprise, _CHANGED * self.usual) if self._count > _SETTLED else surprise
+        limited = min(surprise, _STALE * self.usual) if self._count > _SETTLED else surprise
         self.usual += (limited - self.usual) * max(2 / (self._count + 1), 1 / _USUAL)
         self.usual = max(self.usual, 0.1)
         self._fading = max(self._fading + math.log(_BLOCKAGE) - (_BLOCKAGE - 1) * energy, 0.0)
+
+    @property
+    def stale(self) -> bool:
+        return self._count > _SETTLED and self._recent > _STALE * self.usual
 
     @property
     def changed(self) -> bool:
@@ -45,7 +50,7 @@ class Watch:
     @property
     def caution(self) -> float:
         """A factor on the error, for surprises that no forecast has yet been scored on."""
-        return max(1.0, 0.5 * self._recent / self.usual)
+        return max(1.0, _STARTLE * self._recent / self.usual)
 
 
 class Level:

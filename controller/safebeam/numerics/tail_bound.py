@@ -131,7 +131,8 @@ def _abscissa(form: _Form, c: Lanes) -> Lanes:
     """From a guess, to near the least ``M(c) / c`` that is well clear of the poles; else 0."""
     clear = c < 0
     for _ in range(_MAX_STRIDES):
-        clear = _on_axis(form, _CLEARANCE * c)[2]
+        overshot = (form.centre > 0) & (_on_axis(form, c)[0] > 20)  # the pole pulls M up
+        clear = _on_axis(form, _CLEARANCE * c)[2] & ~overshot
         if not anywhere(~clear & (c > 0) & (c < math.inf)):
             break
         c = where(clear, c, c / _STRIDE)

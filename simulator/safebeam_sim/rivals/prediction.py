@@ -6,9 +6,10 @@ import numpy as np
 
 from safebeam.numerics.arrays import Complexes
 
-ORDER = 4
+ORDER = 8
 MEMORY = 0.98  # what is kept of the sums at each estimate
 _FIRST_FITS = 3  # before a filter is used
+_NEAR_ENOUGH = 0.8  # of an interval, from which the raw estimate would add more noise than news
 _FURTHEST = 32  # intervals ahead
 
 
@@ -30,7 +31,7 @@ class LinearPredictor:
         self._past.appendleft(
             _aligned(rows, self._past[0]) if self._aligning and self._past else rows
         )
-        whole, part = divmod(min(lead, _FURTHEST), 1)
+        whole, part = divmod(min(1.0 if _NEAR_ENOUGH < lead < 1 else lead, _FURTHEST), 1)
         early = self._ahead(int(whole))
         if part:
             late = self._ahead(int(whole) + 1)

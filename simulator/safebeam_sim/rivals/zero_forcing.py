@@ -15,8 +15,8 @@ from safebeam_sim.scenario import Scenario
 
 RIDGE = 0.05  # on the Gram matrix of unit rows, for the least power
 FIRST_DB, LOWEST_DB, HIGHEST_DB = 3.0, -3.0, 15.0  # of the back-off on a target
-STEP_DB, REPORT_DB = 0.5, 2.0  # for an outage, and at most for a whole report of them
-RATE_STEP_DB, RATE_REPORT_DB = 0.3, 3.0
+STEP_DB, REPORT_DB = 0.2, 1.0  # for an outage, and at most for a whole report of them
+RATE_STEP_DB, RATE_REPORT_DB = 0.2, 2.0
 _AIM = 0.95  # of the outage target, for the least power
 _UNCAPPED = 1e3  # times what the users would need alone, where there is no cap and no solution
 _INSIDE = 1 - 1e-12

@@ -47,6 +47,42 @@ def test_version_1_fields_are_still_written(command):
         assert (new[field].shape, new[field].dtype) == (old[field].shape, old[field].dtype)
 
 
+def test_what_was_read_is_said_in_one_line(command):
+    _, _, err = command(f"h.npz {SPEC} --json")
+    assert err == "Read H from h.npz: 2 slots, 1 subband, 1 user, 2 antennas\n"
+    _, _, err = command(f"h.npz {SPEC} --axes slots,antennas,users")
+    assert "warning: there are 2 users but 1 antennas" in err
+
+
+def test_a_gap_keeps_its_place_and_status_is_a_cell_of_strings(command):
+    file = Path(__file__).with_name("forms") / "nan_slot.npy"
+    _, out, _ = command(f"{file} {SPEC} --skip-gaps --json --out w.mat")
+    statuses = ["optimal", "optimal", "gap", "optimal", "optimal"]
+    assert [slot["status"] for slot in json.loads(out)] == statuses
+    assert [cell.item() for cell in loadmat("w.mat")["status"].flat] == statuses
+
+
+def test_a_bands_caps_hold_for_its_sum(command):
+    np.save("band.npy", np.array([[1, 1, 0.5], [2, 2, 0.8]])[..., None, None] * [[1j]])
+    options = "--axes slots,subbands,users,antennas --max-power 4.5 --method loading --out w.npz"
+    _, out, _ = command(f"band.npy {SPEC} {options} --json")
+    found = [(each["slot"], each["subband"], each["status"]) for each in json.loads(out)]
+    assert found[2:4] == [(0, 2, "not_found"), (1, 0, "feasible")]
+    powers = np.load("w.npz")["power"]
+    np.testing.assert_allclose(powers, [[1, 1, np.inf], [0.25, 0.25, 0.8**-2]], rtol=1e-3)
+
+
+def test_raw_estimates_keep_their_promise(command):
+    rng = np.random.default_rng(0)
+    truth, noise = rng.normal(size=(2, 1000, 2, 32, 2)) @ [1, 1j] / 2**0.5
+    np.save("raw.npy", truth + 0.1**0.5 * noise)
+    spec = "--sinr-db 7 --outage 0.1 --noise-power 0.1 --measurement-noise 0.1 --method loading"
+    assert command(f"raw.npy {spec} --out w.npz")[0] == 0
+    gains = np.abs(truth @ np.load("w.npz")["W"]) ** 2
+    own = np.einsum("skk->sk", gains)
+    assert 0.03 < np.mean(own / (gains.sum(axis=2) - own + 0.1) < 10**0.7) <= 0.1
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -63,10 +63,15 @@ def test_errors_name_the_cause(tmp_path, text, message):
 
 def test_shipped_scenarios_load_by_name():
     names = shipped_scenarios()
-    assert names == ["limited-feedback", "overload", "pedestrian", "tight-budget", "vehicular"]
+    assert " ".join(names) == "limited-feedback ofdm overload pedestrian tight-budget vehicular"
     for name in names:
         scenario = load_scenario(name)
-        assert Link(scenario).take(2).H.shape == (2, scenario.users, scenario.antennas)
+        assert Link(scenario).take(2).H.shape == (
+            2,
+            *scenario.band_shape,
+            scenario.users,
+            scenario.antennas,
+        )
     with pytest.raises(ValueError, match="did you mean vehicular"):
         load_scenario("vehicle")
 

@@ -102,8 +102,12 @@ def test_intervals_cover_outages_that_come_in_bursts(directory):
     bursts = np.repeat(rng.random((200, 200)) < 0.1, 20, axis=0)
     scenario = run.scenario.model_copy(update={"users": 200})
     sinr_db, present = np.where(bursts, -10.0, 10.0), np.ones_like(bursts)
-    shares = delivered_outage(
-        dataclasses.replace(run, scenario=scenario, sinr_db=sinr_db, present=present)
-    )
+    arrays = {
+        "sinr_db": sinr_db,
+        "promised_sinr_db": sinr_db,
+        "present": present,
+        "served": present,
+    }
+    shares = delivered_outage(dataclasses.replace(run, scenario=scenario, **arrays))
     covered = [low < 0.1 < high for low, high in map(Share.interval, shares)]
     assert np.mean(covered) > 0.88  # an interval for independent slots would cover a third

@@ -15,7 +15,6 @@ from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 _PRICE_ROUNDS = 5
 _PRICE_STEP = 0.6  # the exponent on an antenna's excess load
 _SPENT = 0.95  # of the power, from which prices are left as they are
-_DOUBT = 0.7  # about the share of the rough SINR that can be promised
 _INSIDE = 1 - 1e-9
 
 
@@ -105,7 +104,7 @@ def _mean_square_errors(gram: Complexes, powers: Reals) -> Complexes:
 
 
 def _sinr(errors: Reals) -> Reals:
-    return _DOUBT * np.maximum(1 / np.maximum(errors, 1e-12) - 1, 0)
+    return np.maximum(1 / np.maximum(errors, 1e-12) - 1, 0)
 
 
 def _rates(sinr: Reals, least: Reals) -> Reals:
