@@ -14,7 +14,8 @@ from benchmarks.link_common import Share, ratio
 from benchmarks.tables import parser, row, table
 from safebeam.control.terms import spell_out
 from safebeam.forecast.ageing import Window
-from safebeam.forecast.forecaster import Forecaster, chores
+from safebeam.forecast.chores import chores
+from safebeam.forecast.forecaster import Forecaster
 from safebeam.forecast.track import Trust
 from safebeam_protocol import Beamformers, Csi
 from safebeam_sim.radio import fit_to_trace

@@ -23,21 +23,36 @@ from safebeam_sim.runs.comparison import Remote, run_designs
 from safebeam_sim.scenario import Scenario, make_scenario, with_overrides
 from safebeam_sim.station.peers import child_controller
 
-CASES = ((4, 1.0), (8, 5.0))  # antennas and users, and the period in ms
-GOAL = 0.01
+# Method, subbands, antennas, users, and the period in ms.
+CASES = (
+    ("loading", 1, 8, 8, 1.0),
+    ("loading", 51, 8, 4, 2.0),
+    ("loading", 51, 32, 8, 10.0),
+    ("bernstein", 1, 4, 4, 1.0),
+    ("bernstein", 1, 8, 8, 5.0),
+)
 _HEADER = struct.Struct("dq")  # no delay, and the slot
 
 
-def case(size: int, period_ms: float, seconds: float) -> Scenario:
-    """The default targets and errors, with a slot-to-slot correlation of 0.999."""
+def case(
+    method: str, subbands: int, antennas: int, users: int, period_ms: float, seconds: float
+) -> Scenario:
+    """The default targets and errors, for users who walk, or slower under `bernstein`."""
     return make_scenario(
         {
-            "antennas": size,
-            "users": size,
+            "subbands": subbands,
+            "antennas": antennas,
+            "users": users,
+            "log_matrices": subbands == 1,
+            "controller": {"method": method},
             "clock": "realtime",
             "period_ms": period_ms,
             "slots": round(seconds * 1e3 / period_ms),
-            "channel": {"doppler_hz": 10 / period_ms},
+            "channel": {
+                "fading": "clustered" if subbands > 1 else "jakes",
+                "angle_spread_deg": 60,
+                "doppler_hz": 10 if method == "loading" else 10 / period_ms,
+            },
         }
     )
 
@@ -58,7 +73,9 @@ def echo_socket() -> Iterator[Dealer]:
 
 def late_echoes(scenario: Scenario, socket: Dealer) -> int:
     """How many frames, each sent as its slot begins, are not back when it ends."""
-    padding = encode(Csi(0, np.zeros((scenario.users, scenario.antennas), np.complex128)))
+    padding = encode(
+        Csi(0, np.zeros((*scenario.band_shape, scenario.users, scenario.antennas), np.complex128))
+    )
     on_time, start = 0, time.perf_counter()
     for slot in range(scenario.slots):
         end, frame = start + (slot + 1) * scenario.period_ms / 1e3, _HEADER.pack(0, slot) + padding
@@ -78,10 +95,11 @@ def report(runs: list[Run], echo_late: int) -> None:
         np.concatenate([getattr(run, name) for run in runs])
         for name in ("missed", "rung", "latency_ms", "served", "broken")
     )
+    band = f"{scenario.subbands} of " * (scenario.subbands > 1)
     rungs = Counter(name for name in rung if name)
     row(
-        f"{scenario.antennas}×{scenario.users} every {scenario.period_ms:g} ms",
-        f"at most {GOAL:.0%}",
+        f"`{scenario.method}`",
+        f"{band}{scenario.antennas}×{scenario.users} every {scenario.period_ms:g} ms",
         f"{missed.mean():.2%} of {missed.size}",
         f"{echo_late / missed.size:.2%}",
         " / ".join(f"{value:.2f}" for value in np.nanpercentile(latency_ms, (50, 99))),
@@ -92,12 +110,17 @@ def report(runs: list[Run], echo_late: int) -> None:
 
 
 def main() -> None:
-    rounds, seconds = (1, 2.0) if parser(__doc__).parse_args().quick else (3, 8.0)
-    lateness = "Goal", "Updates late", "Bare echo late", "Latency p50 / p99, ms"
-    table("Real-time closed loop", "Loop", *lateness, "Served", "Promised outage", "Rungs")
+    arguments = parser(__doc__)
+    arguments.add_argument("cases", nargs="*", type=int, help="their numbers, from 0")
+    options = arguments.parse_args()
+    rounds, seconds = (1, 3.0) if options.quick else (3, 6.0)
+    lateness = "Updates late", "Bare echo late", "Latency p50 / p99, ms"
+    table(
+        "Real-time closed loop", "Method", "Loop", *lateness, "Served", "Promised outage", "Rungs"
+    )
     with child_controller("bernstein") as child, echo_socket() as socket:
-        for size, period_ms in CASES:
-            scenario = case(size, period_ms, seconds)
+        for number in options.cases or range(len(CASES)):
+            scenario = case(*CASES[number], seconds)
             runs, echo_late = [], 0
             for seed in range(rounds):
                 runs.append(closed_loop(with_overrides(scenario, {"seed": seed}), child.endpoint))

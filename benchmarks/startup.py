@@ -9,8 +9,8 @@ import time
 from benchmarks.tables import row, table
 
 PROGRAM = """
-import resource, numpy, safebeam as sb
-controller = sb.Controller(sb.Spec(7, 0.1, 0.1, sb.GaussianError(0.002)))
+import resource, sys, numpy, safebeam as sb
+controller = sb.Controller(sb.Spec(7, 0.1, 0.1, sb.GaussianError(0.002)), sys.argv[1])
 controller.prepare(8, 8)
 assert controller.step(numpy.eye(8)).served.all()
 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN):
@@ -19,13 +19,20 @@ for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN):
 
 
 def main() -> None:
-    goal = "Goals: 90 s for the first start, 3 s for later ones, and 500 MB."
-    table(goal, "Start", "Seconds", "Peak MB", "Peak MB of a compiling child")
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("first", "second", "third"):
-            began, environment = time.perf_counter(), os.environ | {"SAFEBEAM_CACHE_DIR": cache}
-            output = subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment)
-            row(name, f"{time.perf_counter() - began:.1f}", *output.decode().split())
+    table("Up to the first 8×8 beams.", "Method", "Start", "Seconds", "Peak MB", "A compiler's")
+    for method in ("loading", "bernstein"):
+        with tempfile.TemporaryDirectory() as cache:
+            for name in ("first", "later"):
+                command, began = [sys.executable, "-c", PROGRAM, method], time.perf_counter()
+                output = subprocess.check_output(
+                    command, env=os.environ | {"SAFEBEAM_CACHE_DIR": cache}
+                )
+                row(
+                    f"`{method}`",
+                    name,
+                    f"{time.perf_counter() - began:.1f}",
+                    *output.decode().split(),
+                )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""How commands report bad input: one line on standard error, and exit code 2."""
+"""Running a command. Bad input gets one line on standard error, and exit code 2."""
 
+import os
 import sys
 from collections.abc import Callable
 
@@ -8,6 +9,8 @@ BAD_INPUT = 2
 
 def run(app: Callable[[], object]) -> None:
     """Run a command-line `app`, turning a `ValueError` or `OSError` into a short message."""
+    for library in ("OPENBLAS", "MKL"):  # the process is ours, and more threads would only spin
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     try:
         app()
     except (ValueError, OSError) as error:

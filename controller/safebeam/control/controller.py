@@ -21,13 +21,16 @@ from safebeam.control.users import Roster, User, checked_ids, share_trust
 from safebeam.forecast.ageing import Ageing, Window, checked_window, finite_number
 from safebeam.forecast.audit import Audit, Promise
 from safebeam.forecast.calibration import scored_subbands
-from safebeam.forecast.forecaster import Forecast, Forecaster, chores
+from safebeam.forecast.chores import chores, waiting
+from safebeam.forecast.forecaster import Forecast, Forecaster
 from safebeam.forecast.loudness import Loudness
 from safebeam.forecast.margins import Margin, backed_off, checked_counts
 from safebeam.numerics.arrays import Complexes, finite_complexes
 from safebeam.numerics.host import no_collection, one_blas_thread
 from safebeam.problem import expected_channels
 from safebeam.spec import BoundedError, Spec, checked_spec
+
+_TIDYING = 0.1  # of the last step's budget, after which `tidy` begins no further stage
 
 
 class Controller:
@@ -45,6 +48,7 @@ class Controller:
         learning: Whether `report_outage` adjusts each user's margin.
         subband_width: How much of the band each subband's beams serve, as a share of the spacing
             between the estimates: 1 if subbands tile the band, 0 for the sounded subcarrier alone.
+        tidies: Whether steps refit the users' models. If not, call `tidy` between them.
         clock: Seconds, for budgets and timings.
     """
 
@@ -59,6 +63,7 @@ class Controller:
         ageing: Ageing | None = None,
         learning: bool = False,
         subband_width: float = 0.0,
+        tidies: bool = True,
         clock: Clock = time.perf_counter,
     ) -> None:
         _check_choice("objective", objective, OBJECTIVES)
@@ -73,15 +78,26 @@ class Controller:
         self._spec, self._planner = spec, self._new_planner(spec)
         self._forecaster = Forecaster(ageing or Ageing(), subband_width, objective == "rate")
         self._roster, self._audit, self._loudness = Roster(), Audit(), Loudness()
-        self._slack = Slack()
+        self._slack, self._tidies = Slack(), tidies
         self._prepared: dict[tuple[int, int], int] = {}  # users, by subbands and antennas
         self._terms: Terms | None = None
         self._layout = 0, 0  # subbands and antennas
-        self._steps = 0
+        self._steps, self._budget_s = 0, math.inf
+        self._followed = False  # whether the last step followed the users' channels
 
     @property
     def spec(self) -> Spec:
         return self._spec
+
+    @property
+    def untidy(self) -> bool:
+        """Whether `tidy` has work."""
+        return self._followed and bool(waiting([user.stream for user in self._roster.users]))
+
+    def tidy(self) -> None:
+        """Do one step's share of refitting, as when that step's beams are on their way."""
+        with one_blas_thread:
+            self._refit(self._clock() + _TIDYING * self._budget_s, hurried=False)
 
     def prepare(self, num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
         """Compile and time every rung. Other numbers of users then need no preparation.
@@ -213,26 +229,32 @@ class Controller:
         began: float,
         budget_s: float,
     ) -> Decision:
-        deadlines = self._slack.deadlines(began, budget_s)
         users = self._roster.users
         forecast = self._foresee(H, terms, window)
         forecast = forecast._replace(eligible=self._loudness.audible(*forecast[:2]))
         band = backed_off(forecast.band, [user.margin for user in users])
         predicted = self._clock()
+        deadlines = self._slack.deadlines(began, began if window is None else predicted, budget_s)
+        if window is not None:
+            self._forecaster.haste.note(budget_s, predicted - began if forecast.reasons else None)
         request = Request(band, forecast.eligible, users, terms.priority, terms.sinr_db, deadlines)
         plan = self._planner.plan(request, terms.statement.variances)
         solved = self._clock()
         promises = promises_of(plan, forecast, terms, self._planner.rungs)
         self._remember(plan, promises, forecast, window)
         verified = self._clock()
-        if forecast.clarity:
-            for _ in chores([user.stream for user in users]):
-                if budget_s < math.inf and self._clock() > deadlines.extra:
-                    break
+        if forecast.reasons and self._tidies:
+            self._refit(deadlines.extra, hurried=verified > deadlines.extra)
         ended = self._clock()
+        self._budget_s, self._followed = budget_s, bool(forecast.reasons)
         self._slack.note(ended - began, budget_s)
         stages = predicted - began + ended - verified, solved - predicted, verified - solved
         return promises.decision(plan, wide, StageTimes(*(1e3 * seconds for seconds in stages)))
+
+    def _refit(self, deadline: float, hurried: bool) -> None:
+        for _ in chores([user.stream for user in self._roster.users], hurried):
+            if deadline < math.inf and self._clock() > deadline:
+                break
 
     def _foresee(self, H: Complexes, terms: Terms, window: Window | None) -> Forecast:
         if window is None and terms.complete is not None:
@@ -240,11 +262,15 @@ class Controller:
             return Forecast(band, terms.everyone, [], [])
         users, statement = self._roster.users, terms.statement
         streams = [user.stream for user in users]
-        fresh = self._forecaster.observe(H, statement, window, streams)
+        margins, noise = [user.margin for user in users], statement.variances * statement.raw
+        if window is not None and (quick := self._forecaster.shortcut(H, statement, window)):
+            self._audit.judge(H, window.csi_times_ms, margins, noise)
+            return Forecast(quick, terms.everyone, [], [1.0] * len(users))
+        self._audit.judge(
+            H, self._forecaster.observe(H, statement, window, streams), margins, noise
+        )
         if window is not None and self._learning:
             share_trust(users, self._objective == "rate")
-        noise = statement.variances * statement.raw
-        self._audit.judge(H, fresh, [user.margin for user in users], noise)
         return self._forecaster.forecast(H, statement, window, streams)
 
     def _remember(
@@ -252,7 +278,9 @@ class Controller:
     ) -> None:
         users = self._roster.users
         shares = (
-            [1.0] * len(users) if promises.all_served else promises.served.mean(axis=0).tolist()
+            [1.0] * len(users)
+            if promises.all_served
+            else (promises.served.sum(axis=0) / len(plan.W)).tolist()
         )
         for user, share, rate in zip(users, shares, promises.rate.tolist(), strict=True):
             user.note_step(share, rate, crowded=not promises.all_served)

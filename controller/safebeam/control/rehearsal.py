@@ -10,7 +10,9 @@ from safebeam.control.best_effort import closest_beams, plain_beams
 from safebeam.control.terms import samples, spell_out
 from safebeam.forecast.ageing import Ageing, Window
 from safebeam.forecast.audit import Audit, Promise
-from safebeam.forecast.forecaster import Forecaster, chores
+from safebeam.forecast.chores import chores
+from safebeam.forecast.forecaster import Forecaster
+from safebeam.forecast.grid import for_ages, weights
 from safebeam.forecast.loudness import Loudness
 from safebeam.forecast.margins import Margin, deviations_db
 from safebeam.spec import MeasurementNoise, Spec
@@ -33,6 +35,8 @@ def warm_up() -> None:
     audit.keep(Promise(0.0, 1.0, 1.0, margins, band.H, served, band.sinr, band.noise, [1.0, 1.0]))
     audit.judge(band.H, [1.0, 1.0], margins, band.noise)
     deviations_db(band)
+    for_ages(band.H, np.arange(2.0))
+    weights(np.arange(2.0), 2)
     loudness = Loudness()
     loudness.move(np.full(2, -1))
     loudness.audible(band, served)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.band import Band, band_of
-from safebeam.forecast.forecaster import Statement
+from safebeam.forecast.present import Statement
 from safebeam.numerics.arrays import Flags, Reals, one_each
 from safebeam.problem import template
 from safebeam.spec import GaussianError, MeasurementNoise, Spec

@@ -24,6 +24,7 @@ class Frame(NamedTuple):
     phase: float = 0.0
     slope: float = 0.0
     gain: float = 1.0
+    energy: float = 0.0  # of a subband, once all that was taken out
 
 
 class Aligned(NamedTuple):
@@ -87,7 +88,7 @@ def align(
         turning: Whether the phase is corrected even where chance explains it.
         frame: That of the last estimate.
     """
-    phase, slope, gain = frame
+    phase, slope, gain, last = frame
     overlaps = np.zeros(len(estimate), np.complex128)
     energy = predicted = count = 0.0
     for s in range(len(estimate)):
@@ -97,7 +98,9 @@ def align(
             predicted += inner(expected[s], expected[s]).real
             count += 1
     # By energy, not by projection, which would shrink with every error of the prediction.
-    amplitude, wanted = math.sqrt(energy) / gain, math.sqrt(predicted + count * error)
+    # An error that is overrated must not raise every estimate above the one before.
+    amplitude = math.sqrt(energy) / gain
+    wanted = math.sqrt(min(predicted + count * error, max(predicted, count * last)))
     jumped = (amplitude - wanted) ** 2 > CLEAR * chance
     if wanted > 0 and (jumped if chance else not 0.25 < amplitude / wanted < 4):
         gain *= amplitude / wanted
@@ -119,7 +122,7 @@ def align(
             factor = complex(math.sqrt(min(1.0, most / (inner(source, source).real + 1e-300))))
         for a in range(len(source)):
             band[s, a] = factor * source[a]
-    return Aligned(band, Frame(phase, slope, gain), jolt)
+    return Aligned(band, Frame(phase, slope, gain, energy / (count * gain**2)), jolt)
 
 
 @kernel

@@ -35,8 +35,16 @@ def _taper(length: int, num_bins: int) -> Singles:
 
 def periodograms(record: Singles, num_bins: int) -> Singles:
     """Each mode's power in each bin, from `record`: (tiles, modes, time)."""
-    lines = scipy.fft.fft(record * _taper(record.shape[-1], num_bins), num_bins)
-    powers: Singles = (lines.real**2 + lines.imag**2).mean(axis=0)
+    tiles, modes, length = record.shape
+    powers = np.zeros((modes, num_bins), np.float32)
+    taper = _taper(length, num_bins) / np.float32(math.sqrt(tiles))
+    for tile in record:  # one at a time, to stay in the processor's cache
+        padded = np.zeros((modes, num_bins), np.complex64)
+        np.multiply(tile, taper, out=padded[:, :length])
+        parts = scipy.fft.fft(padded, overwrite_x=True).view(np.float32)
+        parts *= parts
+        powers += parts[:, ::2]
+        powers += parts[:, 1::2]
     return powers
 
 

@@ -42,6 +42,7 @@ class Spectra(NamedTuple):
     unknown: Reals  # (modes,) the variance of what cannot, without the noise
     lowest: float  # the frequency of the first bin; together they span one cycle
     centroid: float
+    spread: float  # the root mean square about that
 
     def pooled(self) -> "Spectra":
         """With every mode as their mean."""
@@ -142,5 +143,7 @@ def _about(powers: Singles, unknown: Reals, centre: int) -> Spectra:
     first = centre - num_bins // 2
     powers = np.roll(powers, -first, axis=1)
     pooled = powers.sum(axis=0, dtype=np.float64)
-    centroid = first + pooled @ np.arange(num_bins) / pooled.sum()
-    return Spectra(powers, unknown, first / num_bins, centroid / num_bins)
+    frequencies = (first + np.arange(num_bins)) / num_bins
+    centroid = pooled @ frequencies / pooled.sum()
+    spread = np.sqrt(pooled @ (frequencies - centroid) ** 2 / pooled.sum())
+    return Spectra(powers, unknown, first / num_bins, float(centroid), float(spread))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from safebeam.forecast.doppler import Singles, autoregression
-from safebeam.forecast.model import evenly_spaced
+from safebeam.forecast.grid import evenly_spaced
 from safebeam.forecast.modes import Modes
 from safebeam.numerics.arrays import Reals
 
@@ -25,10 +25,12 @@ def unpredictability(
         entries = recent.reshape(len(recent), -1)
         turned = np.ascontiguousarray(entries[:, :: entries.shape[1] // 8 | 1])
     else:
-        along = recent[:, : len(modes.delay)] @ modes.space[:_SERIES].conj().T
-        entries = (modes.delay[:, :_SERIES].conj().T @ along).reshape(len(recent), -1)
+        space, delay = (
+            m[:_SERIES].conj().astype(np.complex64) for m in (modes.space, modes.delay.T)
+        )
+        entries = (delay @ recent[:, : len(modes.delay)] @ space.T).reshape(len(recent), -1)
         strongest = np.argsort(np.vecdot(entries.T, entries.T).real)[-_SERIES:]
-        turned = entries[:, strongest].astype(np.complex64)
+        turned = entries[:, strongest]
     untouched = turned * np.exp(1j * phases[-_RECENT:]).astype(np.complex64)[:, None]
     both = evenly_spaced(np.stack([turned, untouched], axis=1), times[-_RECENT:], interval).T
     order = min(max(both.shape[2] // 6, 1), 4)

@@ -8,7 +8,6 @@ import numpy as np
 from safebeam.forecast.doppler import Singles, periodograms, spectra_of
 from safebeam.forecast.folding import Spectra, unfold
 from safebeam.forecast.modes import Modes, principal_rows, tiling
-from safebeam.numerics.arrays import Reals
 
 _SPARE_BINS = 48  # beyond the record's length, so that the lags in use do not wrap round
 _ROWS_FOR_MODES = 1024  # more would refine the modes little
@@ -27,33 +26,6 @@ class Model(NamedTuple):
         return self._replace(
             spectra=self.spectra.pooled(), between=self.between and self.between.pooled()
         )
-
-
-def usual_interval(times: Reals) -> float:
-    """The median, unless bursts make that far shorter than the mean."""
-    gaps = np.sort(np.diff(times[-33:]))
-    return max(gaps.item(len(gaps) // 2), 0.6 * float(gaps[: len(gaps) * 9 // 10 + 1].mean()))
-
-
-def evenly_spaced(estimates: Singles, times: Reals, interval: float) -> Singles:
-    """`estimates` on a grid that ends at the newest, by cubics through their nearest neighbours."""
-    places = (times - times[-1]) / interval
-    grid = np.arange(-min(int(1e-6 - places[0]), len(times) - 1), 1.0)
-    if len(grid) == len(times) and np.abs(grid - places).max() < 1e-3:
-        return estimates
-    after = np.searchsorted(places, grid).clip(2, len(times) - 2)
-    near = after[:, None] + np.arange(-2, 2)
-    knots, others = places[near], ~np.eye(4, dtype=np.bool_)
-    spans = np.where(others, knots[:, :, None] - knots[:, None, :], 1)
-    weights = np.where(others, (grid[:, None] - knots)[:, None, :] / spans, 1).prod(axis=2)
-    # Across a long gap a cubic would swing wide, so there a straight line has to do.
-    share = ((grid - knots[:, 1]) / (knots[:, 2] - knots[:, 1])).clip(0, 1)
-    straight = np.outer(1 - share, [0, 1, 0, 0]) + np.outer(share, [0, 0, 1, 0])
-    weights = np.where(np.abs(weights).sum(axis=1, keepdims=True) > 3, straight, weights)
-    mixing = np.zeros((len(grid), len(times)), np.float32)
-    np.put_along_axis(mixing, near, weights, axis=1)
-    parts = mixing @ estimates.reshape(len(times), -1).view(np.float32)
-    return parts.view(np.complex64).reshape(len(grid), *estimates.shape[1:])
 
 
 def fit(

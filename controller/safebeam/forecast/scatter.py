@@ -31,15 +31,21 @@ def white(variance: float, num_antennas: int) -> Scatter:
     return Scatter(_identity(num_antennas), np.full(num_antennas, variance))
 
 
+def with_white(band: Band, added: Reals) -> Band:
+    """`band` with a white error of each user's `added` variance on top of its own."""
+    if not band.bounded:
+        return band._replace(spread=np.sqrt(band.spread**2 + added))
+    spread = band.spread + _BOUND * np.sqrt(added / 2)
+    variance = band.unit_variance * band.spread**2 + added / 2
+    unit = np.divide(variance, spread**2, out=band.unit_variance.copy(), where=spread > 0)
+    return band._replace(spread=spread, unit_variance=unit)
+
+
 def widened(band: Band, errors: Sequence[Scatter]) -> Band:
     """`band` with each user's error in `errors` added to its own."""
     _, num_users, n = band.H.shape
     if band.bounded:
-        added = np.array([error.variances.max() for error in errors])
-        spread = band.spread + _BOUND * np.sqrt(added / 2)
-        variance = band.unit_variance * band.spread**2 + added / 2
-        unit = np.divide(variance, spread**2, out=band.unit_variance.copy(), where=spread > 0)
-        return band._replace(spread=spread, unit_variance=unit)
+        return with_white(band, np.array([error.variances.max() for error in errors]))
     spread, stated = band.spread.copy(), band.modes.shape[1]
     modes = np.zeros((num_users, stated + min(n, _MOST_MODES), n), np.complex128)
     rank = max(_compact(*error, user, stated, spread, modes) for user, error in enumerate(errors))
@@ -71,7 +77,8 @@ def _compact(
             total, squares = total + left[j], squares + left[j] ** 2
             strongest = j if left[j] > left[strongest] else strongest
         level = squares / total if total > 0 else 0.0
-        flat = not level > max(_FLAT * total / (len(left) - rank), negligible)
+        stated = spread[user] ** 2
+        flat = not level > max(_FLAT * (total / (len(left) - rank) + stated) - stated, negligible)
         if flat or first + rank == modes.shape[1]:
             break
         chosen[rank], left[strongest], rank = strongest, 0.0, rank + 1

@@ -10,9 +10,10 @@ import numpy as np
 
 from safebeam.forecast.alignment import CLEAR, Aligned, Frame, align, sounded, surprise
 from safebeam.forecast.calibration import Calibration, Error, Pending, scored_subbands
+from safebeam.forecast.grid import evenly_spaced, usual_interval
 from safebeam.forecast.habits import unpredictability, unseen_gaps
 from safebeam.forecast.history import History
-from safebeam.forecast.model import Model, evenly_spaced, fit, usual_interval
+from safebeam.forecast.model import Model, fit
 from safebeam.forecast.watch import Level, Watch
 from safebeam.numerics.arrays import Complexes
 
@@ -67,7 +68,7 @@ class Track:
         self._noise: float | None = None
         self._pending: deque[Pending] = deque(maxlen=_MAX_PENDING)
         self._refit: Iterator[None] | None = None
-        self._until_refit = 0
+        self._until_refit = self._taken = 0
         self._start_over(keep=0)
 
     @property
@@ -87,6 +88,9 @@ class Track:
         """Whether its spectrum may have folded."""
         model = self._history.model
         return model is not None and model.between is not None
+
+    def hurry(self, hurried: bool) -> None:
+        self._history.hurried = hurried
 
     def observe(self, estimate: Complexes, time: float, noise: float | None) -> None:
         """Take in a new `estimate`, (subbands, antennas), whose `noise` may be known."""
@@ -119,18 +123,15 @@ class Track:
         history, model = self._history, self._history.model
         if model is None or not history.times:
             return None
-        start, end, interval = (
-            max(start - self.time_ms, 0),
-            max(end - self.time_ms, 0),
-            model.interval_ms,
-        )
+        now, interval = history.times[0], model.interval_ms
+        between = self.between_estimates(start, end)
+        start, end = max(start - now, 0), max(end - now, 0)
         probe = interval * max(round(end / interval), 1)
-        between = self.between_estimates(start + self.time_ms, end + self.time_ms)
         predictor = history.predictor(start, end, probe, between)
         band, worst, probed = history.predict(predictor)[0], predictor.worst, predictor.probed
         noise, space = model.noise, model.modes.space
         rows = np.ascontiguousarray(band[self._scored])
-        due, worth = self.time_ms + probe, min(1.0, math.sqrt(interval / probe))
+        due, worth = now + probe, min(1.0, math.sqrt(interval / probe))
         self._await(Pending(due, abs(probe - end), rows, space, probed + noise, noise, worth))
         if self._scores < _SCORES or self._calibration.evidence < _EVIDENCE:
             return None
@@ -144,7 +145,7 @@ class Track:
     def between_estimates(self, start: float, end: float) -> bool:
         """Whether the window has times of which estimates this far apart tell nothing."""
         model = self._history.model
-        if model is None or not self.doubtful or self.trust is Trust.ALWAYS:
+        if model is None or model.between is None or self.trust is Trust.ALWAYS:
             return False
         if self.trust is Trust.IF_LIKELY and model.likely:
             return False
@@ -153,13 +154,17 @@ class Track:
 
     def chore(self) -> bool:
         """Do one stage of refitting the model, if that is due. False if there was nothing to do."""
-        if self._refit is None:
-            if self._until_refit > 0 or len(self._history.times) < _FIRST_FIT:
-                return False
-            self._refit = self._refitting()
+        if not self.untidy:
+            return False
+        self._refit = self._refit or self._refitting()
         if next(self._refit, True):
             self._refit = None
         return True
+
+    @property
+    def untidy(self) -> bool:
+        due = self._until_refit <= 0 and len(self._history.times) >= _FIRST_FIT
+        return due or self._refit is not None
 
     @property
     def overdue(self) -> int:
@@ -172,7 +177,7 @@ class Track:
         return (_STAGES if len(self.heard) == 1 else _BAND_STAGES) / self._refit_wait()
 
     def _refit_wait(self) -> int:
-        return min(max(int(_REFIT_SHARE * len(self._history.times)), _REFIT_LEAST), _REFIT_MOST)
+        return min(max(int(_REFIT_SHARE * self._taken), _REFIT_LEAST), _REFIT_MOST)
 
     def _observe_by_model(self, model: Model, estimate: Complexes, time: float) -> None:
         history, watch, noise = self._history, self._watch, model.noise
@@ -212,6 +217,7 @@ class Track:
         self._level.note(aligned.frame.gain)
         self.shaken = self._level.unconfirmed
         self._until_refit -= 1
+        self._taken += 1
 
     def _await(self, forecast: Pending) -> None:
         """Of several forecasts for one estimate, keep the one that it tests best."""
@@ -238,6 +244,7 @@ class Track:
         self._pending.clear()
         self._refit = None
         self._until_refit = self._scores = 0
+        self._taken = keep
         self._turning, self._jolts = True, 0.0
 
     def _break_off(self) -> None:
@@ -245,6 +252,7 @@ class Track:
         history = self._history
         history.forget()
         self._pending.clear()
+        self._taken = 0
         self._refit = self._suspect = None
         if history.model is not None:
             history.adopt(history.model.forgetting_modes())
@@ -278,5 +286,5 @@ class Track:
             history.unturn()
             self._frame, self._turning, self._jolts = self._frame._replace(phase=0.0), False, 0.0
         history.adopt(model)
-        history.predictor(interval, interval, interval)
+        history.foresee()
         self._until_refit = self._refit_wait()

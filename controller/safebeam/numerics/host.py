@@ -10,6 +10,7 @@ import os
 import threading
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import import_module
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -46,6 +47,7 @@ class _Loan:
 
 @cache
 def _blas_libraries() -> list[Any]:
+    import_module("scipy.linalg")  # which has a BLAS of its own
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 

@@ -20,19 +20,22 @@ class Cell:
 
     Args:
         wanted: Asked between the sizes that are prepared; False gives up the rest.
+        tidies: As for a `Controller`.
 
     Attributes:
         hello: The one in force.
     """
 
     hello: Hello
-    _controller: Controller
+    controller: Controller
     _spec: Spec
     _override: tuple[object, ...] | None  # stands for the update's own spec that is in force
     _now_ms: float | None  # the latest time, unwrapped
 
-    def __init__(self, hello: Hello, wanted: Callable[[], bool] = lambda: True) -> None:
-        self._wanted = wanted
+    def __init__(
+        self, hello: Hello, wanted: Callable[[], bool] = lambda: True, tidies: bool = True
+    ) -> None:
+        self._wanted, self._tidies = wanted, tidies
         self._open(hello, _spec(hello.spec, hello))
 
     def configure(self, hello: Hello) -> None:
@@ -43,11 +46,11 @@ class Cell:
             return
         self._override = None
         try:
-            self._controller.update_spec(spec)
+            self.controller.update_spec(spec)
             if _shapes(hello) != _shapes(self.hello):
-                self._prepare(self._controller, hello)
+                self._prepare(self.controller, hello)
         except ValueError:
-            self._controller.update_spec(self._spec)
+            self.controller.update_spec(self._spec)
             raise
         self.hello, self._spec = hello, spec
 
@@ -60,7 +63,7 @@ class Cell:
             budget_ms = max(budget_ms - queue_ms, _LEAST_BUDGET_MS)
         if self.hello.clock_period_ms and csi.csi_time_ms is not None:
             csi = self._unwrapped(csi, self.hello.clock_period_ms)
-        decision = self._controller.step(
+        decision = self.controller.step(
             csi.H,
             budget_ms,
             user_ids=csi.user_ids,
@@ -82,11 +85,11 @@ class Cell:
             decision.rate,
         )
         if self.hello.precision == "single":
-            return single.rounded(beams, csi.H, self._controller.spec.noise_power)
+            return single.rounded(beams, csi.H, self.controller.spec.noise_power)
         return beams
 
     def report(self, report: OutageReport) -> None:
-        self._controller.report_outage(report.user_ids, report.promised_slots, report.outage_slots)
+        self.controller.report_outage(report.user_ids, report.promised_slots, report.outage_slots)
 
     def _open(self, hello: Hello, spec: Spec) -> None:
         if hello.slot_period is not None and hello.slot_period < 3:
@@ -105,9 +108,10 @@ class Cell:
             ageing=ageing,
             learning=hello.learning,
             subband_width=hello.subband_width or 0.0,
+            tidies=self._tidies,
         )
         self._prepare(controller, hello)
-        self._controller, self.hello, self._spec = controller, hello, spec
+        self.controller, self.hello, self._spec = controller, hello, spec
         self._override = self._now_ms = None
 
     def _prepare(self, controller: Controller, hello: Hello) -> None:
@@ -120,7 +124,7 @@ class Cell:
         override, hello = None if given is None else _fingerprint(given), self.hello
         if override != self._override:
             spec = self._spec if given is None else _spec(given.within(hello.spec), hello)
-            self._controller.update_spec(spec)
+            self.controller.update_spec(spec)
             self._override = override
 
     def _unwrapped(self, csi: Csi, period_ms: float) -> Csi:

@@ -35,7 +35,7 @@ class Recorder:
         self._writer = self._new_writer()
 
     def observe(self, session: Session, job: Job, reply: Welcome | Beamformers | None) -> None:
-        if self._failed or session.cell is None:
+        if self._failed or session.cell is None or job.message is None:
             return
         label, time_ms = session.label, 1e3 * job.arrival_s
         try:

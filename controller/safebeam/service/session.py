@@ -14,7 +14,7 @@ _REMEMBERED_REPORTS = 64
 
 
 class Job(NamedTuple):
-    message: Hello | Csi | OutageReport
+    message: Hello | Csi | OutageReport | None  # None is the cell's own tidying
     arrival_s: float
     ignored: tuple[str, ...] = ()  # a hello's unknown fields
 
@@ -62,7 +62,7 @@ class Session:
         try:
             if isinstance(message, Hello):
                 if self.cell is None:
-                    self.cell = Cell(message, lambda: not self.closed)
+                    self.cell = Cell(message, lambda: not self.closed, tidies=False)
                 else:
                     self.cell.configure(message)
                 return Welcome(message.revision, job.ignored or None)
@@ -70,7 +70,10 @@ class Session:
                 return refusal(message, Code.UNKNOWN_CELL, "no hello has been accepted")
             if isinstance(message, Csi):
                 return self.cell.solve(message, 1e3 * (now_s - job.arrival_s))
-            self.cell.report(message)
+            if message is None:
+                self.cell.controller.tidy()
+            else:
+                self.cell.report(message)
         except ValueError as error:
             return refusal(message, Code.BAD_INPUT, str(error))
         except BaseException as error:  # a panic in Clarabel is not an Exception

@@ -102,26 +102,11 @@ class Switchboard:
         self, session: Session, job: Job, reply: Welcome | Beamformers | Error | None
     ) -> None:
         """Send the `reply` to a job taken from `waiting`, and let the session's next one start."""
-        message = job.message
         if isinstance(reply, Error):
-            frame = self._refuse(session.route, session.number, reply)
-            if message is session.hello:
-                session.hello_reply = frame
-                if session.cell is None:
-                    self._close(session, "was refused")
-            elif reply.slot is not None and session.unwrap(reply.slot) == session.slot:
-                session.slot -= 1  # a corrected update may use the slot again
-        else:
+            self._send_refusal(session, job, reply)
+        elif job.message is not None:
             if reply is not None:
-                single = type(reply) is Beamformers and reply.W.dtype == np.complex64
-                frame = encode(reply, session.number, single)
-                self._send(session.route, frame)
-                if message is session.hello:
-                    session.hello_reply = frame
-                elif type(reply) is Beamformers:
-                    self.counts["solved"] += 1
-                    if session.unwrap(reply.slot) == session.slot:
-                        session.slot_reply = frame
+                self._send_answer(session, job, reply)
             for observer in self.observers:
                 observer.observe(session, job, reply)
         session.busy = bool(session.jobs)
@@ -133,6 +118,28 @@ class Switchboard:
         for session in list(self.sessions.values()):
             if now_s - session.heard_s > self._expiry_s:
                 self._close(session, "expired")
+
+    def _send_refusal(self, session: Session, job: Job, error: Error) -> None:
+        frame = self._refuse(session.route, session.number, error)
+        if job.message is session.hello:
+            session.hello_reply = frame
+            if session.cell is None:
+                self._close(session, "was refused")
+        elif error.slot is not None and session.unwrap(error.slot) == session.slot:
+            session.slot -= 1  # a corrected update may use the slot again
+
+    def _send_answer(self, session: Session, job: Job, reply: Welcome | Beamformers) -> None:
+        single = isinstance(reply, Beamformers) and reply.W.dtype == np.complex64
+        frame = encode(reply, session.number, single)
+        self._send(session.route, frame)
+        if job.message is session.hello:
+            session.hello_reply = frame
+        elif isinstance(reply, Beamformers):
+            self.counts["solved"] += 1
+            if session.unwrap(reply.slot) == session.slot:
+                session.slot_reply = frame
+            if session.cell and not session.closed and session.cell.controller.untidy:
+                session.jobs.appendleft(Job(None, job.arrival_s))
 
     def _meet(self, route: bytes, key: str, number: int, message: Message) -> Session | None:
         """Deal with a message outside any session, and return the session that it opens."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from safebeam.numerics.host import one_blas_thread
 from safebeam_sim.station.base_station import BaseStation
 from safebeam_sim.station.conversation import Conversation
 
@@ -12,11 +13,12 @@ from safebeam_sim.station.conversation import Conversation
 def run_slots(station: BaseStation, controller: Conversation) -> None:
     """Pass through the scenario's slots. Those that passed are recorded, whatever stops it."""
     try:
-        if station.scenario.clock == "lockstep":
-            _lockstep(station, controller)
-        else:
-            with short_collections():
-                _realtime(station, controller)
+        with one_blas_thread:
+            if station.scenario.clock == "lockstep":
+                _lockstep(station, controller)
+            else:
+                with short_collections():
+                    _realtime(station, controller)
     finally:
         station.finish()
 

@@ -36,6 +36,14 @@ def rows(sweep, directory):
         return list(csv.DictReader(file))
 
 
+def assert_alike(sweep, other):
+    """A kernel's last digit can depend on what its process had loaded before."""
+    assert sweep.grid == other.grid
+    for ours, theirs in zip(sweep.results, other.results, strict=True):
+        assert (ours.point, ours.users) == (theirs.point, theirs.users)
+        assert ours.mean_power == pytest.approx(theirs.mean_power, rel=1e-9)
+
+
 def wait_for(condition):
     deadline = time.monotonic() + PATIENCE_S
     while not condition():
@@ -47,7 +55,7 @@ def wait_for(condition):
 def test_workers_give_what_a_serial_run_does(journal, tmp_path, start_method):
     workers = partial(on_processes, num_workers=2, start_method=start_method)
     sweep = run_sweep(GRID, tmp_path / "sweep.jsonl", workers)
-    assert sweep == read_sweep(journal)
+    assert_alike(sweep, read_sweep(journal))
     assert len({result.mean_power for result in sweep.results}) == 12  # no seed repeats
 
 
@@ -118,7 +126,7 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(journal, tmp_pa
             victim.kill()
             yield from finished
 
-        assert run_sweep(GRID, tmp_path / "sweep.jsonl", killing) == read_sweep(journal)
+        assert_alike(run_sweep(GRID, tmp_path / "sweep.jsonl", killing), read_sweep(journal))
         wait_for(lambda: not is_alive(victim))
 
 

@@ -1,5 +1,6 @@
 """The first safe answer, for the whole band at once, on the lane engine."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -15,6 +16,7 @@ from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.lanes import WIDTH
 
 _SHED = 0.7  # of the excess power, shed in one round; designing again saves the rest
+_OWED = 1  # rounds of dropping users that run whatever the time, while nobody is served
 _INSIDE = 1 - 1e-9
 
 InTime = Callable[[int], bool]  # whether so many subbands can still be designed
@@ -79,7 +81,7 @@ def _failed(job: Job) -> Indices:
 
 def _admit(job: Job, weights: Reals, in_time: InTime) -> bool:
     """Drop one user from each subband that fails, and then the costliest while the caps do."""
-    while True:
+    for rounds in itertools.count():
         subbands = _failed(job)
         if len(subbands):
             users = np.argmax(np.sqrt(job.beams.blame[subbands]) / weights, axis=1)
@@ -96,9 +98,11 @@ def _admit(job: Job, weights: Reals, in_time: InTime) -> bool:
             subbands, users = _costliest(job, weights, _SHED * excess)
             _silence(job, subbands, users)
             subbands = np.unique(subbands)
-        if not in_time(len(subbands)):
-            return False
+        # With no beams at all, the fallback would take as long as another round.
+        if not (in_time(len(subbands)) or (rounds < _OWED and not job.beams.powers.any())):
+            break
         job.design(subbands)
+    return False
 
 
 def _costliest(job: Job, weights: Reals, share: float) -> tuple[Indices, Indices]:
