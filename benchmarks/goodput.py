@@ -12,7 +12,7 @@ import safebeam as sb
 from benchmarks import drops
 from benchmarks.link_common import Share, ratio
 from benchmarks.tables import parser, row, table
-from safebeam.control.terms import spell_out
+from safebeam.control.demands import spell_out
 from safebeam.forecast.ageing import Window
 from safebeam.forecast.chores import chores
 from safebeam.forecast.forecaster import Forecaster

@@ -9,7 +9,7 @@ import numpy as np
 
 from safebeam.band import band_of
 from safebeam.control.rehearsal import warm_up
-from safebeam.design.loading.engine import Job, outage_bounds
+from safebeam.design.loading.engine import LaneJob, outage_bounds
 from safebeam.design.newton import engine
 from safebeam.design.solver import Solver
 from safebeam.design.verify import verify
@@ -46,7 +46,7 @@ def _rest() -> None:
 
 def _lanes() -> None:
     band = band_of(_problem(), _problem().H[None])
-    Job(band, LOADING, np.ones((1, 2), np.bool_)).design()
+    LaneJob(band, LOADING, np.ones((1, 2), np.bool_)).design()
     outage_bounds(band, band.H)
 
 

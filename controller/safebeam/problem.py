@@ -44,6 +44,11 @@ class Problem(NamedTuple):
             variance *= (np.abs(self.root) ** 2).sum(axis=(1, 2)) / self.H.shape[1]
         return variance
 
+    def judged(self, lower_bound: float) -> float:
+        """A bound on the power that is above what the caps allow proves infeasibility."""
+        most = min(self.max_power, sum(self.max_antenna_power.tolist()))
+        return math.inf if lower_bound > most else lower_bound
+
     def subset(self, users: Indices) -> "Problem":
         """The problem of serving only `users`."""
         return self._replace(

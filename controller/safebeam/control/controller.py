@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from safebeam.band import Band
 from safebeam.control.deadline.latency import Clock, Slack
 from safebeam.control.decision import Decision, StageTimes
+from safebeam.control.demands import Demands, samples, spell_out
 from safebeam.control.objectives import OBJECTIVES, LeastPower, MostRate, Request, check_objective
 from safebeam.control.overload import POLICIES
 from safebeam.control.plan import Plan
 from safebeam.control.planner import Planner
 from safebeam.control.promises import Promises, promises_of
 from safebeam.control.rehearsal import warm_up
-from safebeam.control.terms import Terms, samples, spell_out
 from safebeam.control.users import Roster, User, checked_ids, share_trust
 from safebeam.forecast.ageing import Ageing, Window, checked_window, finite_number
 from safebeam.forecast.audit import Audit, Promise
@@ -80,7 +80,7 @@ class Controller:
         self._roster, self._audit, self._loudness = Roster(), Audit(), Loudness()
         self._slack, self._tidies = Slack(), tidies
         self._prepared: dict[tuple[int, int], int] = {}  # users, by subbands and antennas
-        self._terms: Terms | None = None
+        self._demands: Demands | None = None
         self._layout = 0, 0  # subbands and antennas
         self._steps, self._budget_s = 0, math.inf
         self._followed = False  # whether the last step followed the users' channels
@@ -119,12 +119,12 @@ class Controller:
             plain = Spec(0, 0.1, 1, BoundedError(0) if _is_bounded(spec) else None)
             with one_blas_thread:
                 for (num_subbands, num_antennas), num_users in self._prepared.items():
-                    terms = spell_out(plain, (num_subbands, num_users, num_antennas))
-                    planner.prepare(samples(terms.statement.blank))
+                    demands = spell_out(plain, (num_subbands, num_users, num_antennas))
+                    planner.prepare(samples(demands.statement.blank))
             planner.forget(len(self._roster.ids))
             self._planner.close()
             self._planner = planner
-        self._spec, self._terms = spec, None
+        self._spec, self._demands = spec, None
 
     def step(
         self,
@@ -156,8 +156,8 @@ class Controller:
             band = channel if channel.ndim == 3 else channel[None]
             window = checked_window(csi_time_ms, apply_time_ms, apply_until_ms, band.shape[1])
             budget_s = _checked_budget(budget_ms)
-            terms = self._enrol(band, user_ids, hurried=budget_s < math.inf)
-            return self._decide(band, channel.ndim == 3, terms, window, began, budget_s)
+            demands = self._enrol(band, user_ids, hurried=budget_s < math.inf)
+            return self._decide(band, channel.ndim == 3, demands, window, began, budget_s)
 
     def report_outage(
         self, user_ids: Sequence[int], promised_slots: ArrayLike, outage_slots: ArrayLike
@@ -197,16 +197,16 @@ class Controller:
         stream, margin = self._forecaster.new_stream(*self._layout), Margin()
         return User(stream, margin, Margin() if self._objective == "rate" else margin)
 
-    def _enrol(self, H: Complexes, user_ids: Sequence[int] | None, hurried: bool) -> Terms:
+    def _enrol(self, H: Complexes, user_ids: Sequence[int] | None, hurried: bool) -> Demands:
         """Finish checking the input, and only then move each user's state to its row."""
         num_subbands, num_users, num_antennas = H.shape
         layout = num_subbands, num_antennas
         ids = tuple(range(num_users)) if user_ids is None else checked_ids(user_ids)
         if len(ids) != num_users:
             raise ValueError(f"user_ids has {len(ids)} values, but H has {num_users} users")
-        terms = self._terms
-        if terms is None or terms.statement.blank.H.shape != H.shape:
-            terms = self._terms = spell_out(self._spec, (num_subbands, num_users, num_antennas))
+        demands = self._demands
+        if demands is None or demands.statement.blank.H.shape != H.shape:
+            demands = self._demands = spell_out(self._spec, (num_subbands, num_users, num_antennas))
         if hurried and layout not in self._prepared:
             self.prepare(num_users, num_antennas, num_subbands)
         if layout != self._layout:
@@ -218,29 +218,31 @@ class Controller:
             rows = self._roster.seat(ids, self._steps, self._new_user)
             self._planner.move(rows)
             self._loudness.move(rows)
-        return terms
+        return demands
 
     def _decide(
         self,
         H: Complexes,
         wide: bool,
-        terms: Terms,
+        demands: Demands,
         window: Window | None,
         began: float,
         budget_s: float,
     ) -> Decision:
         users = self._roster.users
-        forecast = self._foresee(H, terms, window)
+        forecast = self._foresee(H, demands, window)
         forecast = forecast._replace(eligible=self._loudness.audible(*forecast[:2]))
         band = backed_off(forecast.band, [user.margin for user in users])
         predicted = self._clock()
         deadlines = self._slack.deadlines(began, began if window is None else predicted, budget_s)
         if window is not None:
             self._forecaster.haste.note(budget_s, predicted - began if forecast.reasons else None)
-        request = Request(band, forecast.eligible, users, terms.priority, terms.sinr_db, deadlines)
-        plan = self._planner.plan(request, terms.statement.variances)
+        request = Request(
+            band, forecast.eligible, users, demands.priority, demands.sinr_db, deadlines
+        )
+        plan = self._planner.plan(request, demands.statement.variances)
         solved = self._clock()
-        promises = promises_of(plan, forecast, terms, self._planner.rungs)
+        promises = promises_of(plan, forecast, demands, self._planner.rungs)
         self._remember(plan, promises, forecast, window)
         verified = self._clock()
         if forecast.reasons and self._tidies:
@@ -256,16 +258,16 @@ class Controller:
             if deadline < math.inf and self._clock() > deadline:
                 break
 
-    def _foresee(self, H: Complexes, terms: Terms, window: Window | None) -> Forecast:
-        if window is None and terms.complete is not None:
-            band = Band(expected_channels(H, self._spec), *terms.complete[1:])
-            return Forecast(band, terms.everyone, [], [])
-        users, statement = self._roster.users, terms.statement
+    def _foresee(self, H: Complexes, demands: Demands, window: Window | None) -> Forecast:
+        if window is None and demands.complete is not None:
+            band = Band(expected_channels(H, self._spec), *demands.complete[1:])
+            return Forecast(band, demands.everyone, [], [])
+        users, statement = self._roster.users, demands.statement
         streams = [user.stream for user in users]
         margins, noise = [user.margin for user in users], statement.variances * statement.raw
         if window is not None and (quick := self._forecaster.shortcut(H, statement, window)):
             self._audit.judge(H, window.csi_times_ms, margins, noise)
-            return Forecast(quick, terms.everyone, [], [1.0] * len(users))
+            return Forecast(quick, demands.everyone, [], [1.0] * len(users))
         self._audit.judge(
             H, self._forecaster.observe(H, statement, window, streams), margins, noise
         )

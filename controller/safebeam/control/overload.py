@@ -63,7 +63,7 @@ class Admission:
         return Trial(whole.problem.subset(rows), whole.users[rows], worth, load)
 
 
-class Relaxation:
+class Lowering:
     """Lower every target by the same, least, number of decibels. Worth is minus that number.
 
     Users whose channel is lost in its own error are left out, since no target would suit them.
@@ -74,7 +74,7 @@ class Relaxation:
         self.whole = self._top = Trial(problem, users, 0.0, load)
         rows = _audible(problem, robust).nonzero()[0]
         if 0 < len(rows) < len(users):
-            rest = Relaxation(problem.subset(rows), users[rows], weights[rows], robust)
+            rest = Lowering(problem.subset(rows), users[rows], weights[rows], robust)
             self._top = rest.whole._replace(worth=-RESOLUTION_DB)
 
     def propose(self, limit: float, failed: Trial | None, best: Trial | None) -> Trial | None:
@@ -110,4 +110,4 @@ def warm_up(problem: Problem) -> None:
     pick(loads, worths, 1.0, 0.0, _PRICE)
 
 
-POLICIES: dict[str, type[Admission] | type[Relaxation]] = {"admit": Admission, "relax": Relaxation}
+POLICIES: dict[str, type[Admission] | type[Lowering]] = {"admit": Admission, "relax": Lowering}

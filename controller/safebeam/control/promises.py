@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from safebeam.control.decision import Decision, StageTimes
+from safebeam.control.demands import Demands
 from safebeam.control.fallback import BEST_EFFORT, HELD
 from safebeam.control.plan import Plan
-from safebeam.control.terms import Terms
 from safebeam.design.loading.solutions import feasible
 from safebeam.forecast.forecaster import Forecast
 from safebeam.numerics.arrays import Flags, Reals
@@ -47,20 +47,20 @@ class Promises(NamedTuple):
         )
 
 
-def promises_of(plan: Plan, forecast: Forecast, terms: Terms, rungs: list[str]) -> Promises:
+def promises_of(plan: Plan, forecast: Forecast, demands: Demands, rungs: list[str]) -> Promises:
     """Only the verifier's outage makes a user served. `rungs` are the ladder's, highest first."""
     used = plan.used_rungs()
     rung = plan.base if plan.base in (HELD, BEST_EFFORT) else max(used, key=rungs.index)
     served = np.zeros(plan.powers.shape, np.bool_) if rung == BEST_EFFORT else plan.kept
-    sinr_db, rate, all_served = terms.sinr_db, plan.rate, bool(served.all())
+    sinr_db, rate, all_served = demands.sinr_db, plan.rate, bool(served.all())
     if plan.lowered_db is not None:
         sinr_db = sinr_db - plan.lowered_db[:, None]
     if plan.raised_db is not None:
         sinr_db = sinr_db + np.maximum(plan.raised_db, 0)
     if rate is None:
-        rates = terms.rate if sinr_db is terms.sinr_db else np.log2(1 + 10 ** (sinr_db / 10))
-        whole = all_served and rates is terms.rate
-        rate = terms.rate if whole else (rates * served).sum(axis=0) / len(served)
+        rates = demands.rate if sinr_db is demands.sinr_db else np.log2(1 + 10 ** (sinr_db / 10))
+        whole = all_served and rates is demands.rate
+        rate = demands.rate if whole else (rates * served).sum(axis=0) / len(served)
     reason = np.zeros(served.shape, np.uint8)
     if all_served:
         return Promises(served, True, sinr_db, reason, rung, rate)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safebeam.control import overload
 from safebeam.control.best_effort import closest_beams, plain_beams
-from safebeam.control.terms import samples, spell_out
+from safebeam.control.demands import samples, spell_out
 from safebeam.forecast.ageing import Ageing, Window
 from safebeam.forecast.audit import Audit, Promise
 from safebeam.forecast.chores import chores

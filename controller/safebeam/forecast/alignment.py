@@ -15,10 +15,13 @@ from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2, inner
 
 CLEAR = 16.0  # times the energy that chance would put along one real dimension: four deviations
+# What a correction removes must also be this many times the error that it leaves. Otherwise it may
+# be a surprise in the channel itself, and a sharp predictor that is fed the correction runs away.
+_GAIN_SHARE, _SLOPE_SHARE, _PHASE_SHARE = 0.5, 0.3, 2.0
 _MOST_IMPUTED = 2.0  # times a sounded subband's energy, so that filling a gap cannot run away
 
 
-class Frame(NamedTuple):
+class Distortion(NamedTuple):
     """An estimate is the channel times ``gain · exp(j (phase + slope · place))``."""
 
     phase: float = 0.0
@@ -27,9 +30,20 @@ class Frame(NamedTuple):
     energy: float = 0.0  # of a subband, once all that was taken out
 
 
+class Doubt(NamedTuple):
+    """The energies by which an estimate is expected to differ from its prediction."""
+
+    error: float  # in each subband
+    noise: float  # the part of that which is the estimate's own
+    chance: float  # along one real dimension
+
+
+ROUGH = Doubt(0.0, 0.0, 0.0)  # without a model
+
+
 class Aligned(NamedTuple):
     band: Complexes  # (subbands of whole tiles, antennas) with the prediction in its gaps
-    frame: Frame
+    distortion: Distortion
     jolt: float  # the energy that turning the phase removes, or would, over that of chance
 
 
@@ -73,22 +87,19 @@ def align(
     heard: Flags,
     places: Reals,
     expected: Complexes,
-    error: float,
-    chance: float,
+    doubt: Doubt,
     turning: bool,
-    frame: Frame,
+    distortion: Distortion,
 ) -> Aligned:
     """Bring `estimate` to the `expected` band.
 
     Args:
         heard: The subbands that were sounded.
         places: Of the subbands in frequency, as whole numbers about the middle of the band.
-        error: The energy by which each subband is expected to differ.
-        chance: That energy along one real dimension; 0 without a model, when `expected` is rough.
         turning: Whether the phase is corrected even where chance explains it.
-        frame: That of the last estimate.
+        distortion: That of the last estimate.
     """
-    phase, slope, gain, last = frame
+    (error, noise, chance), (phase, slope, gain, last) = doubt, distortion
     overlaps = np.zeros(len(estimate), np.complex128)
     energy = predicted = count = 0.0
     for s in range(len(estimate)):
@@ -101,16 +112,18 @@ def align(
     # An error that is overrated must not raise every estimate above the one before.
     amplitude = math.sqrt(energy) / gain
     wanted = math.sqrt(min(predicted + count * error, max(predicted, count * last)))
-    jumped = (amplitude - wanted) ** 2 > CLEAR * chance
-    if wanted > 0 and (jumped if chance else not 0.25 < amplitude / wanted < 4):
-        gain *= amplitude / wanted
+    found = _slope(overlaps, places) if len(estimate) > 1 else slope
     total = _turned_sum(overlaps, places, slope) / gain
-    if len(estimate) > 1:
-        found = _slope(overlaps, places)
-        better = _turned_sum(overlaps, places, found) / gain
-        if 2 * (abs(better) - abs(total)) > CLEAR * chance:
-            slope, total, turning = found, better, True
-    jolt = 2 * (abs(total) - (total * cmath.exp(-1j * phase)).real) / (chance + 1e-300)
+    better = _turned_sum(overlaps, places, found) / gain
+    left = 2 * (amplitude * math.sqrt(predicted) - max(abs(better), abs(total)))
+    left = max(left * min(1.0, wanted / amplitude) - count * noise, 0.0) if chance else 0.0
+    if 2 * (abs(better) - abs(total)) > max(CLEAR * chance, _SLOPE_SHARE * left):
+        slope, total, turning = found, better, True
+    jumped = (amplitude - wanted) ** 2 > max(CLEAR * chance, _GAIN_SHARE * left)
+    if wanted > 0 and (jumped if chance else not 0.25 < amplitude / wanted < 4):
+        gain, total = gain * amplitude / wanted, total * wanted / amplitude
+    jolt = 2 * (abs(total) - (total * cmath.exp(-1j * phase)).real)
+    jolt /= max(chance, _PHASE_SHARE * left / CLEAR) + 1e-300
     if total and (turning or jolt > CLEAR):
         phase = cmath.phase(total)
     band = np.empty_like(expected)
@@ -122,7 +135,7 @@ def align(
             factor = complex(math.sqrt(min(1.0, most / (inner(source, source).real + 1e-300))))
         for a in range(len(source)):
             band[s, a] = factor * source[a]
-    return Aligned(band, Frame(phase, slope, gain, energy / (count * gain**2)), jolt)
+    return Aligned(band, Distortion(phase, slope, gain, energy / (count * gain**2)), jolt)
 
 
 @kernel

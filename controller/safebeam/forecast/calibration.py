@@ -44,7 +44,7 @@ class Averages(NamedTuple):
 _COUNT, _WORTH, _RECENT, _USUAL, _DELIVERED, _PROMISED = range(6)
 
 
-class Error(NamedTuple):
+class Calibrated(NamedTuple):
     variances: Reals  # (directions,) as best known
     caution: float  # the factor on them for doubt, 1 or more
     shrink: float  # the factor on the prediction, 1 or less
@@ -67,12 +67,12 @@ class Calibration:
     def score(self, forecast: Pending, rows: Complexes) -> None:
         _score(self._averages, *forecast[2:], rows)
 
-    def error(self, modelled: Reals, noise: float, stated: float, depth: float) -> Error:
+    def error(self, modelled: Reals, noise: float, stated: float, depth: float) -> Calibrated:
         """The error beyond the `stated` variance, for a model that expects `modelled` and `noise`.
 
         `depth` is ``-ln ρ``: a rarer outage asks more of the variance's estimate.
         """
-        return Error(*_error(self._averages, modelled, noise, stated, depth))
+        return Calibrated(*_error(self._averages, modelled, noise, stated, depth))
 
 
 @kernel

@@ -35,7 +35,7 @@ _HIDDEN = 1.5  # times the density off the core, taken to have folded onto it as
 _HINT = 0.05  # of the strongest mode's, kept so that its beam has a direction
 
 
-class Spectra(NamedTuple):
+class DopplerSpectra(NamedTuple):
     """Frequencies are in cycles for each interval between estimates."""
 
     powers: Singles  # (modes, bins) of what can be predicted
@@ -44,7 +44,7 @@ class Spectra(NamedTuple):
     centroid: float
     spread: float  # the root mean square about that
 
-    def pooled(self) -> "Spectra":
+    def pooled(self) -> "DopplerSpectra":
         """With every mode as their mean."""
         count = len(self.powers)
         powers = np.repeat(self.powers.mean(axis=0)[None], count, axis=0)
@@ -52,8 +52,10 @@ class Spectra(NamedTuple):
 
 
 class Unfolded(NamedTuple):
-    spectra: Spectra  # with the circle cut where it is emptiest
-    between: Spectra | None  # safer ones for times between estimates, if that cut is in doubt
+    spectra: DopplerSpectra  # with the circle cut where it is emptiest
+    between: (
+        DopplerSpectra | None
+    )  # safer ones for times between estimates, if that cut is in doubt
     likely: bool  # whether the cut is probably right all the same
 
 
@@ -122,7 +124,7 @@ def unfold(
     return Unfolded(spectra, None if believed else _core_only(powers), likely)
 
 
-def _core_only(powers: Singles) -> Spectra:
+def _core_only(powers: Singles) -> DopplerSpectra:
     """Only the main cluster is predicted, since its own turning costs no SINR."""
     totals, num_bins = powers.sum(axis=1), powers.shape[1]
     strongest, half = int(np.argmax(totals)), int(_CORE * num_bins / 2)
@@ -138,7 +140,7 @@ def _core_only(powers: Singles) -> Spectra:
     return _about(kept, np.maximum(totals - kept.sum(axis=1), 0).astype(np.float64), peak)
 
 
-def _about(powers: Singles, unknown: Reals, centre: int) -> Spectra:
+def _about(powers: Singles, unknown: Reals, centre: int) -> DopplerSpectra:
     num_bins = powers.shape[1]
     first = centre - num_bins // 2
     powers = np.roll(powers, -first, axis=1)
@@ -146,4 +148,4 @@ def _about(powers: Singles, unknown: Reals, centre: int) -> Spectra:
     frequencies = (first + np.arange(num_bins)) / num_bins
     centroid = pooled @ frequencies / pooled.sum()
     spread = np.sqrt(pooled @ (frequencies - centroid) ** 2 / pooled.sum())
-    return Spectra(powers, unknown, first / num_bins, float(centroid), float(spread))
+    return DopplerSpectra(powers, unknown, first / num_bins, float(centroid), float(spread))

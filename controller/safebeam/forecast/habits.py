@@ -5,7 +5,7 @@ import numpy as np
 from safebeam.forecast.doppler import Singles, autoregression
 from safebeam.forecast.grid import evenly_spaced
 from safebeam.forecast.modes import Modes
-from safebeam.numerics.arrays import Reals
+from safebeam.numerics.arrays import Flags, Reals
 
 _RECENT = 48  # estimates that are judged
 _SERIES = 16  # of a band's strongest modes that are
@@ -38,15 +38,16 @@ def unpredictability(
     return if_turned / power, if_not / power
 
 
-def unseen_gaps(estimates: Singles, slopes: Reals) -> Reals:
+def unseen_gaps(estimates: Singles, heard: Flags, slopes: Reals) -> Reals:
     """How many more subbands lie between each pair of neighbours than alignment took there to be.
 
     A timing offset turns the far side of a gap by more than was undone, in step with its `slopes`.
     """
     changes = np.diff(slopes[-_RECENT:])
     if np.ptp(changes) < 0.02:
-        return np.zeros(estimates.shape[1] - 1)
-    overlaps = np.vecdot(estimates[-_RECENT:][:-1], estimates[-_RECENT:][1:])
+        return np.zeros(len(heard) - 1)
+    recent = estimates[-_RECENT:, : len(heard)]
+    overlaps = np.vecdot(recent[:-1], recent[1:]) * heard  # the rest were only filled in
     steps = overlaps[:, 1:] * overlaps[:, :-1].conj()
     sizes = np.arange(_WIDEST_GAP)
     agreement = (steps.T @ np.exp(-1j * np.outer(changes, sizes))).real

@@ -6,7 +6,7 @@ from itertools import accumulate, islice, pairwise
 
 import numpy as np
 
-from safebeam.forecast.alignment import Frame
+from safebeam.forecast.alignment import Distortion
 from safebeam.forecast.doppler import Singles
 from safebeam.forecast.grid import for_ages
 from safebeam.forecast.model import Model
@@ -67,11 +67,13 @@ class History:
         to_modes(band, self.model.modes, modal)
         return modal
 
-    def push(self, band: Complexes, modal: Complexes | None, time: float, frame: Frame) -> None:
+    def push(
+        self, band: Complexes, modal: Complexes | None, time: float, distortion: Distortion
+    ) -> None:
         """Add an estimate, with its `coefficients` if there is a model."""
         self._pushed, self._predicted = self._pushed + 1, None
         self._bands[-self._pushed % len(self._bands)] = band
-        self._turns[-self._pushed % len(self._bands)] = frame.phase, frame.slope
+        self._turns[-self._pushed % len(self._bands)] = distortion.phase, distortion.slope
         if self.model is not None:
             self._recent[-self._pushed % len(self._recent)] = modal
             gap = (self._in_ticks(time - self.times[0]),) if self.times else ()

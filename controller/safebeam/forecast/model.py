@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.forecast.doppler import Singles, periodograms, spectra_of
-from safebeam.forecast.folding import Spectra, unfold
+from safebeam.forecast.folding import DopplerSpectra, unfold
 from safebeam.forecast.modes import Modes, principal_rows, tiling
 
 _SPARE_BINS = 48  # beyond the record's length, so that the lags in use do not wrap round
@@ -17,8 +17,8 @@ class Model(NamedTuple):
     modes: Modes
     noise: float  # the variance of each coefficient's white part
     interval_ms: float
-    spectra: Spectra
-    between: Spectra | None  # this and the next are as in `Unfolded`
+    spectra: DopplerSpectra
+    between: DopplerSpectra | None  # this and the next are as in `Unfolded`
     likely: bool
 
     def forgetting_modes(self) -> "Model":

@@ -8,8 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.forecast.alignment import CLEAR, Aligned, Frame, align, sounded, surprise
-from safebeam.forecast.calibration import Calibration, Error, Pending, scored_subbands
+from safebeam.forecast.alignment import (
+    CLEAR,
+    ROUGH,
+    Aligned,
+    Distortion,
+    Doubt,
+    align,
+    sounded,
+    surprise,
+)
+from safebeam.forecast.calibration import Calibrated, Calibration, Pending, scored_subbands
 from safebeam.forecast.grid import evenly_spaced, usual_interval
 from safebeam.forecast.habits import unpredictability, unseen_gaps
 from safebeam.forecast.history import History
@@ -42,7 +51,7 @@ class Outlook(NamedTuple):
 
     band: Complexes  # (subbands, antennas)
     space: Complexes  # the directions of `error`
-    error: Error
+    error: Calibrated
     noise: float  # the white part of each estimate, as measured
     level: float  # the factor to the caller's units
     turned: bool  # whether each estimate is turned to its prediction, which flatters that
@@ -63,7 +72,7 @@ class Track:
         self._history = History(num_subbands, num_antennas)
         self._places = np.arange(num_subbands, dtype=np.float64) - num_subbands // 2
         self._scored = scored_subbands(num_subbands)
-        self._frame, self._level = Frame(), Level()
+        self._distortion, self._level = Distortion(), Level()
         self._suspect: tuple[Aligned, float] | None = None
         self._noise: float | None = None
         self._pending: deque[Pending] = deque(maxlen=_MAX_PENDING)
@@ -104,10 +113,10 @@ class Track:
         if history.times and history.model is not None:
             self._observe_by_model(history.model, estimate, time)
             return
-        frame = self._frame if history.times or history.model else Frame(gain=size)
+        distortion = self._distortion if history.times or history.model else Distortion(gain=size)
         expected = history.newest()
         aligned = align(
-            estimate, self.heard, self._places, expected, 0.0, 0.0, self._turning, frame
+            estimate, self.heard, self._places, expected, ROUGH, self._turning, distortion
         )
         self._take(aligned, history.model and history.coefficients(aligned.band), time)
 
@@ -135,7 +144,7 @@ class Track:
         self._await(Pending(due, abs(probe - end), rows, space, probed + noise, noise, worth))
         if self._scores < _SCORES or self._calibration.evidence < _EVIDENCE:
             return None
-        stated /= self._frame.gain**2
+        stated /= self._distortion.gain**2
         error = self._calibration.error(worst, noise, stated, -math.log(outage))
         if self._watch.caution > 1:
             error = error._replace(caution=error.caution * self._watch.caution)
@@ -184,10 +193,12 @@ class Track:
         lead = time - self.time_ms
         predictor = history.predictor(lead, lead, lead)
         band, expected, along = history.predict(predictor)
-        error = watch.usual * (predictor.energy + noise * estimate.shape[1])
-        chance = 0.5 * watch.usual * (along + noise)
+        white = noise * estimate.shape[1]
+        doubt = Doubt(
+            watch.usual * (predictor.energy + white), white, 0.5 * watch.usual * (along + noise)
+        )
         aligned = align(
-            estimate, self.heard, self._places, band, error, chance, self._turning, self._frame
+            estimate, self.heard, self._places, band, doubt, self._turning, self._distortion
         )
         modal = history.coefficients(aligned.band)
         miss, energy = surprise(modal, expected, predictor.variances, noise)
@@ -212,9 +223,9 @@ class Track:
             self._until_refit = min(self._until_refit, _REFIT_LEAST)
 
     def _take(self, aligned: Aligned, modal: Complexes | None, time: float) -> None:
-        self._frame = aligned.frame
-        self._history.push(aligned.band, modal, time, aligned.frame)
-        self._level.note(aligned.frame.gain)
+        self._distortion = aligned.distortion
+        self._history.push(aligned.band, modal, time, aligned.distortion)
+        self._level.note(aligned.distortion.gain)
         self.shaken = self._level.unconfirmed
         self._until_refit -= 1
         self._taken += 1
@@ -264,7 +275,7 @@ class Track:
         interval = usual_interval(times)
         untouched = False
         if len(times) >= _PHASE_EVIDENCE:
-            if (gaps := unseen_gaps(estimates[:, : len(self.heard)], slopes)).any():
+            if (gaps := unseen_gaps(estimates, self.heard, slopes)).any():
                 self._places[1:] += np.cumsum(gaps)
                 self._start_over(keep=0)
                 return
@@ -278,13 +289,17 @@ class Track:
                 return
         if untouched:
             estimates *= np.exp(1j * phases).astype(np.complex64)[:, None, None]
-        noise = None if self._noise is None else self._noise / self._frame.gain**2
+        noise = None if self._noise is None else self._noise / self._distortion.gain**2
         even = evenly_spaced(estimates, times, interval)
         coherent = untouched or not self._turning
         model = yield from fit(even, interval, noise, self._doppler_hz, coherent)
         if untouched:
             history.unturn()
-            self._frame, self._turning, self._jolts = self._frame._replace(phase=0.0), False, 0.0
+            self._distortion, self._turning, self._jolts = (
+                self._distortion._replace(phase=0.0),
+                False,
+                0.0,
+            )
         history.adopt(model)
         history.foresee()
         self._until_refit = self._refit_wait()

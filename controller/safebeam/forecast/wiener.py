@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.forecast.doppler import Singles
-from safebeam.forecast.folding import Spectra
+from safebeam.forecast.folding import DopplerSpectra
 from safebeam.forecast.model import Model
 from safebeam.forecast.modes import Modes, to_band
 from safebeam.numerics.arrays import Complexes, Indices, Reals
@@ -33,7 +33,7 @@ class Predictor(NamedTuple):
 
 
 def predictor(
-    model: Model, spectra: Spectra, ages: Reals, start: float, end: float, probe: float
+    model: Model, spectra: DopplerSpectra, ages: Reals, start: float, end: float, probe: float
 ) -> Predictor:
     """For estimates of these `ages` before the newest, and times after it, all in intervals.
 

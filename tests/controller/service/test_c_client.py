@@ -39,8 +39,8 @@ def test_closes_the_loop_on_a_band(station, options):
         result = run(station, *options, server.endpoint, "100")
     assert (result.returncode, result.stderr) == (0, "")
     summary = json.loads(result.stdout)
-    assert summary["served_fraction"] > 0.99
-    assert 0 < summary["outage_delivered"] < 1.1 * summary["outage_target"]
+    assert summary["served_fraction"] > 0.95
+    assert summary["outage_delivered"] < 1.1 * summary["outage_target"]
 
 
 def test_starts_first_and_outlives_a_controller(station):

@@ -12,7 +12,7 @@ from safebeam_sim.studies.paper.experiments import (
     EXAMPLE_1,
     EXAMPLE_3,
     EXAMPLE_4,
-    Design,
+    Variant,
     channel,
 )
 from safebeam_sim.studies.paper.page import broken_promises, paper_page
@@ -23,13 +23,13 @@ VERSION_1 = Path(__file__).parents[1] / "fixtures" / "studies-v1" / "paper.npz"
 
 
 def only(experiment, *methods):
-    return experiment._replace(designs=tuple(map(Design, methods)))
+    return experiment._replace(designs=tuple(map(Variant, methods)))
 
 
 def test_stopping_at_the_first_infeasible_target_loses_nothing():
     experiment = only(EXAMPLE_1, "bernstein")
     power = solve_batch(Batch(experiment, 3, range(6)))["power"][0]
-    specs = [experiment.spec(Design("bernstein"), db) for db in experiment.targets_db]
+    specs = [experiment.spec(Variant("bernstein"), db) for db in experiment.targets_db]
     each = [[sb.solve(channel(3, draw, 3, 3), spec).power for spec in specs] for draw in range(6)]
     assert np.isinf(power).any()
     np.testing.assert_allclose(power, each, rtol=1e-5)
@@ -50,7 +50,7 @@ def test_sampling_finds_exact_at_its_target_and_the_non_robust_design_far_above(
 
 
 def test_counts_are_compared_by_the_error_of_a_difference():
-    count = Count(EXAMPLE_1, Design("bernstein"), 11, 500, 400, 400, paper=441, independent=370)
+    count = Count(EXAMPLE_1, Variant("bernstein"), 11, 500, 400, 400, paper=441, independent=370)
     assert count.standard_error == pytest.approx(math.sqrt(80), rel=0.01)
     # 30 is over three of our own standard errors, but theirs is a sample too.
     assert count.distance(370) == pytest.approx(30 / math.sqrt(1000 * 0.77 * 0.23))
@@ -66,7 +66,7 @@ def test_a_whole_study_is_stored_and_read_back(tmp_path):
     assert stored.settings == study.settings
     assert len([c for c in count_feasible(stored) if c.paper is not None]) == 32
     plain, bisected = (
-        stored.trials(EXAMPLE_3, Design("sphere", bisection))["power"][0, 0]
+        stored.trials(EXAMPLE_3, Variant("sphere", bisection))["power"][0, 0]
         for bisection in (False, True)
     )
     assert bisected < plain
@@ -75,12 +75,12 @@ def test_a_whole_study_is_stored_and_read_back(tmp_path):
 def test_the_verdict_notices_a_broken_promise_and_a_wrong_count():
     study = read_study(VERSION_1)
     assert paper_page(study).verdict.tone == "good"
-    trials = study.trials(EXAMPLE_1, Design("sphere"))
+    trials = study.trials(EXAMPLE_1, Variant("sphere"))
     trials["power"], trials["rank"] = math.inf, 0
     page = paper_page(study)
     assert page.verdict.tone == "warn"
     assert "Method I with outage 0.1 at 3, 7" in page.findings[0]
-    figures.at_pick(study, EXAMPLE_1, Design("bernstein"))["outage"][0] = 0.13
+    figures.at_pick(study, EXAMPLE_1, Variant("bernstein"))["outage"][0] = 0.13
     assert broken_promises(study)[0] == 1
     assert paper_page(study).verdict.tone == "bad"
 

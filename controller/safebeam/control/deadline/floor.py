@@ -10,7 +10,7 @@ from safebeam.band import Band
 from safebeam.control.deadline.latency import Clock, Latency, shape_of
 from safebeam.control.overload import DEEPEST_DB, RESOLUTION_DB
 from safebeam.control.plan import Plan
-from safebeam.design.loading.engine import Job, antenna_powers
+from safebeam.design.loading.engine import LaneJob, antenna_powers
 from safebeam.methods.base import Method
 from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.lanes import WIDTH
@@ -37,7 +37,7 @@ class Floor:
     def design(self, band: Band, eligible: Flags, weights: Reals, deadline: float) -> Plan | None:
         """None if there is no time."""
         if deadline == math.inf:
-            job = Job(band, self.method, eligible.copy())
+            job = LaneJob(band, self.method, eligible.copy())
             job.design()
             return self._settle(job, weights, lambda count: True)
         shape, seconds = shape_of(band), deadline - self._clock()
@@ -48,14 +48,14 @@ class Floor:
         each = self._latency.tail(shape) / (shape[2] + WIDTH)
         return self._settle(job, weights, lambda n: self._clock() + each * (n + WIDTH) < deadline)
 
-    def _first_pass(self, band: Band, eligible: Flags, retried: bool) -> Job:
+    def _first_pass(self, band: Band, eligible: Flags, retried: bool) -> LaneJob:
         began = self._clock()
-        job = Job(band, self.method, eligible.copy())
+        job = LaneJob(band, self.method, eligible.copy())
         job.design()
         self._latency.record(shape_of(band), self._clock() - began, retried)
         return job
 
-    def _settle(self, job: Job, weights: Reals, in_time: InTime) -> Plan:
+    def _settle(self, job: LaneJob, weights: Reals, in_time: InTime) -> Plan:
         plan = Plan(job.band, job.beams, self.method.name)
         if not (job.beams.powers.all() and _excess(job) <= 0):
             finished = _lower(job, plan, in_time) if self._relax else _admit(job, weights, in_time)
@@ -65,7 +65,7 @@ class Floor:
         return plan
 
 
-def _excess(job: Job) -> float:
+def _excess(job: LaneJob) -> float:
     """The share of the power that must go for the caps to hold."""
     band, over = job.band, job.beams.powers.sum() / job.band.max_power
     if band.max_antenna_power[0] < math.inf:
@@ -73,13 +73,13 @@ def _excess(job: Job) -> float:
     return float(1 - _INSIDE / over) if over else -1.0
 
 
-def _failed(job: Job) -> Indices:
+def _failed(job: LaneJob) -> Indices:
     """A row that is zero or not finite has no blame and no beam, and fails nobody."""
     beams = job.beams
     return np.flatnonzero(~beams.powers.any(axis=1) & beams.blame.any(axis=1))
 
 
-def _admit(job: Job, weights: Reals, in_time: InTime) -> bool:
+def _admit(job: LaneJob, weights: Reals, in_time: InTime) -> bool:
     """Drop one user from each subband that fails, and then the costliest while the caps do."""
     for rounds in itertools.count():
         subbands = _failed(job)
@@ -105,7 +105,7 @@ def _admit(job: Job, weights: Reals, in_time: InTime) -> bool:
     return False
 
 
-def _costliest(job: Job, weights: Reals, share: float) -> tuple[Indices, Indices]:
+def _costliest(job: LaneJob, weights: Reals, share: float) -> tuple[Indices, Indices]:
     """The beams, dearest for their weight first, that together have this `share` of the power."""
     powers = job.beams.powers
     order = np.argsort(-(np.sqrt(powers) / weights), axis=None, kind="stable")
@@ -114,14 +114,14 @@ def _costliest(job: Job, weights: Reals, share: float) -> tuple[Indices, Indices
     return subbands, users
 
 
-def _silence(job: Job, subbands: Indices, users: Indices) -> None:
+def _silence(job: LaneJob, subbands: Indices, users: Indices) -> None:
     """Taking a beam away only helps the others, so their verified outage stays a bound."""
     W, outage, powers, _ = job.beams
     job.admitted[subbands, users] = False
     W[subbands, :, users], outage[subbands, users], powers[subbands, users] = 0, 1, 0
 
 
-def _lower(job: Job, plan: Plan, in_time: InTime) -> bool:
+def _lower(job: LaneJob, plan: Plan, in_time: InTime) -> bool:
     """Bisect, in each subband that fails or is over its part of the caps, on one cut for all users.
 
     Subbands that need less than an even part leave the rest to the others.
@@ -156,7 +156,7 @@ def _lower(job: Job, plan: Plan, in_time: InTime) -> bool:
     return finished
 
 
-def _usage(job: Job) -> Reals:
+def _usage(job: LaneJob) -> Reals:
     """Each subband's largest share of any cap; infinite where it has failed."""
     band = job.band
     usage: Reals = np.maximum(

@@ -12,7 +12,7 @@ from safebeam.design.conic.solvers import SOLVERS
 from safebeam.numerics.arrays import Reals
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     """What the solver returned. None of it is evidence until it has been checked."""
 
     primal: dict[int, Any]  # by variable id; empty unless the solver converged
@@ -45,7 +45,7 @@ class Backend:
         )
         return data, chain, inverse
 
-    def run(self, problem: cp.Problem) -> Outcome | None:
+    def run(self, problem: cp.Problem) -> Solved | None:
         """Solve with a new solver: a reused one keeps its scaling, its options and its clock."""
         data, chain, inverse = self.compile(problem)
         remaining_s = self.remaining_s
@@ -67,7 +67,7 @@ class Backend:
             return None
         converged = solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
         primal = solution.primal_vars if converged else {}
-        return Outcome(primal, solution.dual_vars, data, multipliers)
+        return Solved(primal, solution.dual_vars, data, multipliers)
 
     def _options(self, remaining_s: float) -> dict[str, Any]:
         if self.solver == "SCS":

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from safebeam.design.conic import hermitian
-from safebeam.design.conic.backend import Backend, Outcome, zero_parameter
+from safebeam.design.conic.backend import Backend, Solved, zero_parameter
 from safebeam.design.conic.scaled import CAP_SHARE, Scaled
 from safebeam.numerics.arrays import Complexes, Reals
 
@@ -59,14 +59,14 @@ class BeamProgram:
         return real + 1j * imaginary, _lower_bound(outcome)
 
 
-def _with_true_caps(outcome: Outcome, shape: tuple[int, int]) -> Outcome:
+def _with_true_caps(outcome: Solved, shape: tuple[int, int]) -> Solved:
     """`outcome`, with the caps' cones, which come last, as wide as the caller set them."""
     b = outcome.data["b"].copy()
     b[-(shape[0] // 2) * (2 * shape[1] + 1) :] /= math.sqrt(CAP_SHARE)
     return outcome._replace(data={**outcome.data, "b": b})
 
 
-def _in_cones(outcome: Outcome, multipliers: Reals) -> Reals:
+def _in_cones(outcome: Solved, multipliers: Reals) -> Reals:
     """`multipliers`, with the first entry of each cone's raised to the norm of the rest."""
     raised = multipliers.copy()
     for cone in np.split(raised, np.cumsum(outcome.data["dims"].soc)[:-1]):
@@ -74,7 +74,7 @@ def _in_cones(outcome: Outcome, multipliers: Reals) -> Reals:
     return raised
 
 
-def _lower_bound(outcome: Outcome) -> float:
+def _lower_bound(outcome: Solved) -> float:
     """For z in the cones, every feasible x has ``-bᵀz ≤ -(Aᵀz)ᵀx``.
 
     Beside W, x holds three norms per user. As ``‖[S h]‖ = 1``, each kind has length at most
@@ -89,7 +89,7 @@ def _lower_bound(outcome: Outcome) -> float:
     return float(demand / reach) ** 2 if demand > 0 and reach > 0 else 0.0
 
 
-def _is_ray(outcome: Outcome) -> bool:
+def _is_ray(outcome: Solved) -> bool:
     """Whether, with its residual removed, z is in the cones with ``Aᵀz = 0`` and ``bᵀz < 0``."""
     A, z = outcome.data["A"], outcome.multipliers
     sizes = outcome.data["dims"].soc

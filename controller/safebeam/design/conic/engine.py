@@ -170,10 +170,7 @@ class ConicEngine:
         with design.lock:
             answer = design.solve(problem, scaled, backend)
         unit = scaled.unit_power
-        # The objective is the total power, so its cap either holds at the optimum or nowhere.
-        if answer.lower_bound * unit > min(problem.max_power, problem.max_antenna_power.sum()):
-            answer = answer._replace(lower_bound=math.inf)
-        if answer.lower_bound == math.inf:
+        if problem.judged(answer.lower_bound * unit) == math.inf:
             return Candidate(None, math.inf, converged=True, blame=answer.blame)
         return answer._replace(
             W=None if answer.W is None else np.ascontiguousarray(answer.W * math.sqrt(unit)),

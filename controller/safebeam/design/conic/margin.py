@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from safebeam.design.conic import hermitian
-from safebeam.design.conic.backend import Outcome
+from safebeam.design.conic.backend import Solved
 from safebeam.numerics.arrays import Reals
 
 Constants = Sequence[cp.Parameter]
@@ -59,9 +59,9 @@ class ConicMargin:
         self.real_Q = hermitian.real_form(Q)
         self.value = self.G[-1]
         self.constraints: list[cp.Constraint] = []
-        self._tangents: list[Callable[[Outcome, float], Reals]] = []
+        self._tangents: list[Callable[[Solved, float], Reals]] = []
 
-    def tangent(self, outcome: Outcome, weight: float) -> Reals:
+    def tangent(self, outcome: Solved, weight: float) -> Reals:
         """Coordinates of a matrix Γ with ``tr(Γ G) ≥ weight * F(G)`` for every G."""
         tangent = np.zeros(self.G.size)
         tangent[-1] = weight
@@ -82,7 +82,7 @@ class ConicMargin:
         norm = cp.Variable()
         cone = cp.SOC(norm, rows @ self.G)
 
-        def tangent(outcome: Outcome, weight: float) -> Reals:
+        def tangent(outcome: Solved, weight: float) -> Reals:
             dual = outcome.dual_of(cone)[1:]
             dual *= _shrinkage(float(np.linalg.norm(dual)), weight * factor.value)
             return np.asarray(dual @ rows)
@@ -94,7 +94,7 @@ class ConicMargin:
         shift = cp.Variable()
         cone = semidefinite(self.real_Q, self.G, shift * np.eye(len(self.real_Q)))
 
-        def tangent(outcome: Outcome, weight: float) -> Reals:
+        def tangent(outcome: Solved, weight: float) -> Reals:
             dual = _nearest_semidefinite(outcome.dual_of(cone))
             dual *= _shrinkage(np.trace(dual), weight * factor.value)
             return np.tensordot(dual, self.real_Q)
@@ -110,7 +110,7 @@ class ConicMargin:
         without_s = real_G * (np.arange(self.G.size) < self.G.size - 1)
         cone = semidefinite(without_s, self.G, shift * on_Q + loss * on_s)
 
-        def tangent(outcome: Outcome, weight: float) -> Reals:
+        def tangent(outcome: Solved, weight: float) -> Reals:
             # The second moments of (e, 1) under some distribution on the ball, times the weight.
             dual = _nearest_semidefinite(outcome.dual_of(cone))
             of_Q = _shrinkage(np.sum(dual * on_Q), weight * squared_radius.value)
@@ -124,7 +124,7 @@ class ConicMargin:
         self,
         term: cp.Expression,
         constraints: list[cp.Constraint],
-        tangent: Callable[[Outcome, float], Reals],
+        tangent: Callable[[Solved, float], Reals],
     ) -> None:
         self.value -= term
         self.constraints += constraints

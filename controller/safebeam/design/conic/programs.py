@@ -5,7 +5,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from safebeam.design.conic import hermitian
-from safebeam.design.conic.backend import Backend, Outcome, zero_parameter
+from safebeam.design.conic.backend import Backend, Solved, zero_parameter
 from safebeam.design.conic.margin import ConicMargin, semidefinite
 from safebeam.design.conic.proof import Proof
 from safebeam.design.conic.scaled import CAP_SHARE, Scaled
@@ -36,7 +36,7 @@ class _Margins:
             for parameter, value in zip(parameters, values, strict=True):
                 parameter.value = value
 
-    def proof(self, scaled: Scaled, outcome: Outcome) -> Proof:
+    def proof(self, scaled: Scaled, outcome: Solved) -> Proof:
         weights = outcome.dual_of(self._targets).clip(min=0)
         caps = outcome.dual_of(self._caps).clip(min=0) * (scaled.load > 0)
         tangents = [m.tangent(outcome, w) for m, w in zip(self.users, weights, strict=True)]

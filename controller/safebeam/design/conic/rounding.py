@@ -1,4 +1,4 @@
-"""From relaxed covariances to beams: rank-one extraction, and the paper's Algorithm 1."""
+"""From relaxed covariances to beams, with a conic power loading on each candidate's directions."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from safebeam.design.conic.backend import Backend
+from safebeam.design.randomisation import candidates
 from safebeam.numerics.arrays import Complexes
 from safebeam.solution import OPTIMALITY_GAP
 
@@ -24,24 +25,18 @@ def round_to_beams(
         load_powers: The best beams on given unit directions, if there are any.
         cost: The power at which beams meet every constraint; infinite if none does.
     """
-    values, vectors = np.linalg.eigh(covariances)
-    roots = vectors * np.sqrt(values.clip(min=1e-300))[:, None, :]
 
-    def candidates() -> Iterator[Complexes | None]:
-        yield roots[:, :, -1].T
-        yield load_powers(vectors[:, :, -1].T)
-        if values[:, :-1].sum() <= OPTIMALITY_GAP * values.sum():
-            return  # draws from covariances of rank one would repeat those directions
-        rng = np.random.default_rng(0)
-        for _ in range(NUM_DRAWS):
-            white = rng.standard_normal((*values.shape, 2)) @ [1, 1j]
-            draws = np.einsum("kab,kb->ak", roots, white)
-            yield load_powers(draws / np.linalg.norm(draws, axis=0))
+    def proposals() -> Iterator[Complexes | None]:
+        for index, beams in enumerate(candidates(covariances, NUM_DRAWS)):
+            if not index:
+                yield beams
+            yield load_powers(beams / np.linalg.norm(beams, axis=0))
 
+    enough = np.einsum("kaa->", covariances).real * (1 + OPTIMALITY_GAP / 2)
     best, least = None, math.inf
-    for beams in candidates():
+    for beams in proposals():
         if beams is not None and (power := cost(beams)) < least:
             best, least = beams, power
-        if least <= values.sum() * (1 + OPTIMALITY_GAP / 2) or backend.remaining_s <= 0:
+        if least <= enough or backend.remaining_s <= 0:
             break
     return best

@@ -10,7 +10,7 @@ import numpy as np
 
 from safebeam.band import Band
 from safebeam.design.loading import least_power, verifier
-from safebeam.design.loading.workspace import Beams, Request
+from safebeam.design.loading.workspace import Beams, LaneInputs
 from safebeam.methods import decomposition
 from safebeam.methods.base import Method
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
@@ -64,7 +64,7 @@ def _all_groups(num_subbands: int) -> Indices:
     return in_lanes(np.arange(num_subbands))
 
 
-class Job:
+class LaneJob:
     """One band's design, by `loading` or `soc`. Subbands can be designed again for other users.
 
     Attributes:
@@ -77,7 +77,7 @@ class Job:
         self._soc = method.fixed_directions
         cautions, guards = _cautions(self._soc, band.outage.tobytes())
         variances = band.spread**2 / band.noise
-        self._request = Request(admitted, _EQUAL_PRICES, cautions, variances, guards, _WHITE)
+        self._request = LaneInputs(admitted, _EQUAL_PRICES, cautions, variances, guards, _WHITE)
         if not band.white:
             self._spell_out_errors()
 
@@ -131,7 +131,7 @@ def antenna_powers(W: Complexes, together: bool) -> Reals:
 
 @lru_cache(maxsize=256)
 def _cautions(soc: bool, targets: bytes) -> tuple[Reals, Reals]:
-    """As `Request` has them, and the guards."""
+    """As `LaneInputs` has them, and the guards."""
     levels = np.frombuffer(targets).tolist()
     if soc:
         cautions = [(math.nan, *decomposition.constants(level, 0, 0)) for level in levels]

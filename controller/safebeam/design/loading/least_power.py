@@ -21,7 +21,7 @@ from safebeam.design.loading.verifier import Verifier, new_verifier, verify
 from safebeam.design.loading.workspace import (
     Beams,
     Group,
-    Request,
+    LaneInputs,
     new_group,
     read,
     scale_beams,
@@ -55,7 +55,7 @@ _STEADY, _MAX_TURNS = 1.5, 7  # directions are found anew until no uplink power 
 
 
 @lane_entry
-def design(band: Band, groups: Indices, arena: Indices, request: Request, out: Beams) -> None:
+def design(band: Band, groups: Indices, arena: Indices, request: LaneInputs, out: Beams) -> None:
     """Fill `out` for these `groups` of subbands. With none, this only measures the arena."""
     num_users, rank, n = band.modes.shape
     arena[0] = 0
@@ -91,7 +91,7 @@ def design(band: Band, groups: Indices, arena: Indices, request: Request, out: B
 
 
 @lane_kernel
-def _start_uplink(request: Request, group: Group, uplink: Uplink) -> None:
+def _start_uplink(request: LaneInputs, group: Group, uplink: Uplink) -> None:
     """From the powers that the users would need alone."""
     products(group.H, group.H, len(group.prices), True, uplink.gram)
     mirror(uplink.gram)
@@ -102,7 +102,7 @@ def _start_uplink(request: Request, group: Group, uplink: Uplink) -> None:
 
 
 @lane_kernel
-def _balance_as_newton_starts(request: Request, group: Group, uplink: Uplink) -> None:
+def _balance_as_newton_starts(request: LaneInputs, group: Group, uplink: Uplink) -> None:
     """The directions of `soc`, which are the same on every engine."""
     alone, whitened = group.powers, request.covariances.size > 0
     for k in range(len(alone)):
@@ -118,7 +118,7 @@ def _balance_as_newton_starts(request: Request, group: Group, uplink: Uplink) ->
 
 @lane_kernel
 def _balance_for_margins(
-    band: Band, request: Request, group: Group, uplink: Uplink, moments: Moments
+    band: Band, request: LaneInputs, group: Group, uplink: Uplink, moments: Moments
 ) -> None:
     """The directions that are best without errors, for the SINRs that the margins turn out to need.
 
@@ -156,7 +156,7 @@ def _balance_for_margins(
 
 @lane_kernel
 def _load_powers(
-    band: Band, request: Request, final: bool, tolerance: float, group: Group, moments: Moments
+    band: Band, request: LaneInputs, final: bool, tolerance: float, group: Group, moments: Moments
 ) -> Mask:
     """Powers for the directions in `group.links`. Until they are `final`, errors count as white."""
     links, powers, rank = group.links, group.powers, band.modes.shape[1] if final else 0

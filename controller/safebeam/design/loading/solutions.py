@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from safebeam.band import Band
-from safebeam.design.loading.engine import Job
+from safebeam.design.loading.engine import LaneJob
 from safebeam.methods.base import Method
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.solution import Solution, Status
@@ -14,7 +14,7 @@ ENGINE = "lanes"
 
 
 def solve_each(band: Band, method: Method) -> list[Solution]:
-    job = Job(band, method, np.ones(band.sinr.shape, np.bool_))
+    job = LaneJob(band, method, np.ones(band.sinr.shape, np.bool_))
     job.design()
     found = job.meet_caps(together=False) & job.beams.powers.all(axis=1)
     W, outage, powers, _ = job.beams

@@ -22,7 +22,7 @@ from safebeam.numerics.lanes import (
 )
 
 
-class Request(NamedTuple):
+class LaneInputs(NamedTuple):
     """What a design needs besides its `Band`."""
 
     admitted: Flags  # (subbands, users)

@@ -8,6 +8,7 @@ from safebeam.design.newton import engine
 from safebeam.design.newton.engine import Start
 from safebeam.design.newton.frames import make_frame
 from safebeam.design.newton.relaxation import MAX_UNKNOWNS, relax
+from safebeam.design.randomisation import candidates
 from safebeam.methods.base import Method
 from safebeam.methods.bernstein import BERNSTEIN
 from safebeam.numerics.arrays import Complexes
@@ -29,7 +30,7 @@ def design(
     """The engine's answer. If `unhurried`, the relaxation settles what iterations leave open."""
     if method.constraints is None:
         return _beat_bernstein(problem, method, start, max_iterations, unhurried)
-    unknowns = problem.H.size * problem.H.shape[1]
+    unknowns = len(problem.H) * _dimensions(problem, method) ** 2
     if (
         not unhurried
         or method.fixed_directions
@@ -40,7 +41,7 @@ def design(
     found = engine.solve(problem, method, start, PATIENCE, enough)
     if found.proven or found.lower_bound >= enough:
         return found
-    return _through_relaxation(problem, method, found)
+    return _through_relaxation(problem, method, found, enough)
 
 
 def _beat_bernstein(
@@ -66,22 +67,43 @@ def _beat_bernstein(
     return found._replace(iterations=iterations)
 
 
-def _through_relaxation(problem: Problem, method: Method, found: Candidate) -> Candidate:
+def _dimensions(problem: Problem, method: Method) -> int:
+    """Where all directions outside the channels' span are alike, K beams need only K of them."""
+    num_users, n = problem.H.shape
+    return int(min(n, 2 * num_users) if _is_symmetric(problem, method) else n)
+
+
+def _is_symmetric(problem: Problem, method: Method) -> bool:
+    return engine.is_reducible(problem, method) and problem.max_antenna_power[0] == math.inf
+
+
+def _relaxed(problem: Problem, method: Method, enough: float) -> tuple[float, Complexes | None]:
+    """A lower bound on the power of beams, and the covariances that reach it, if they are known."""
+    assert method.constraints is not None
+    assert method.derivatives is not None
+    constants, symmetric = method.constants_for(problem), _is_symmetric(problem, method)
+    basis = np.eye(problem.H.shape[1], dtype=np.complex128)
+    if symmetric:
+        basis = np.linalg.qr(problem.H.conj().T, "complete")[0][:, : _dimensions(problem, method)]
+    frame = make_frame(problem._replace(H=problem.H @ basis), False)
+    cut = symmetric and not method.derivatives.ball
+    bound, covariances = relax(frame, method.constraints, constants, cut, enough / frame.unit)
+    if covariances is not None:
+        covariances = frame.unit * basis @ covariances @ basis.conj().T
+    return problem.judged(bound * frame.unit), covariances
+
+
+def _through_relaxation(
+    problem: Problem, method: Method, found: Candidate, enough: float
+) -> Candidate:
     """Solve the relaxation for a sharp bound, and restart the beams from its covariances.
 
-    The restarts are the principal directions and, where those are not optimal, the best of the
-    paper's Gaussian randomisation (its Algorithm 1).
+    The restarts are the principal directions and, where those are not optimal, the best draw.
     """
-    assert method.constraints is not None
-    frame = make_frame(problem, False)
-    bound, covariances = relax(frame, method.constraints, method.constants_for(problem))
-    bound = max(bound * frame.unit, found.lower_bound)
-    if bound > min(problem.max_power, problem.max_antenna_power.sum()):
-        bound = math.inf
-    found = found._replace(lower_bound=bound)
+    bound, covariances = _relaxed(problem, method, enough)
+    found = found._replace(lower_bound=max(bound, found.lower_bound))
     if covariances is None or bound == math.inf:
         return found
-    covariances *= frame.unit
     if (np.diagonal(covariances.sum(axis=0)).real <= problem.max_antenna_power).all():
         found = found._replace(relaxation=covariances)
 
@@ -91,17 +113,14 @@ def _through_relaxation(problem: Problem, method: Method, found: Candidate) -> C
             return best._replace(W=other.W, iterate=other.W, blame=other.blame)
         return best
 
-    values, vectors = np.linalg.eigh(covariances)
-    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-    found = better(found, roots[:, :, -1].T, 0)
+    draws = candidates(covariances, _DRAWS)
+    principal = next(draws)
+    found = better(found, principal, 0)
     if not found.proven:
-        found = better(found, roots[:, :, -1].T, PATIENCE)
+        found = better(found, principal, PATIENCE)
     if not found.proven:
-        rng = np.random.default_rng(0)
-        for _ in range(_DRAWS):
-            found = better(
-                found, (roots @ (rng.normal(size=(*values.shape, 2)) @ [[1], [1j]]))[:, :, 0].T, 0
-            )
+        for draw in draws:
+            found = better(found, draw, 0)
         if found.W is not None:
             found = better(found, found.W, PATIENCE)
     return found._replace(converged=found.converged or found.proven)

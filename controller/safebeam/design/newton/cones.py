@@ -23,6 +23,27 @@ def unflatten(x: Reals) -> Complexes:
     return np.asarray(((1 + 1j) * square + (1 - 1j) * square.mT) / 2, np.complex128)
 
 
+class _LoneBeam:
+    """The margin of one beam, which the user sees as `seen`: `Terms` in plain numbers."""
+
+    def __init__(self, seen: Complexes) -> None:
+        self.margin = float(abs(seen[-1]) ** 2)
+        self.Q = self.real_Q = np.array([np.vdot(seen[:-1], seen[:-1]).real])
+        self.r = np.sqrt(self.Q * self.margin)
+
+    def add_trace(self, factor: float = 1.0) -> None:
+        self.margin += factor * self.Q.item()
+
+    def subtract_norm(self, factor: float, *parts: Reals) -> None:
+        self.margin -= factor * math.hypot(*np.concatenate(parts))
+
+    def subtract_negative_eigenvalue(self, factor: float) -> None:
+        """It has none."""
+
+    def minimise_over_ball(self, squared_radius: float) -> None:
+        raise NotImplementedError("a ball's relaxation needs no cut")
+
+
 class Cones:
     """One user's constraint ``F ≥ level`` as cones: the `Terms` that a method writes its margin in.
 
@@ -30,7 +51,11 @@ class Cones:
     """
 
     def __init__(
-        self, view: Complexes, method: Callable[[Terms, Constants], None], constants: Reals
+        self,
+        view: Complexes,
+        method: Callable[[Terms, Constants], None],
+        constants: Reals,
+        cut: bool = False,
     ) -> None:
         n = self.size = view.shape[1]
         self._variables = np.eye(n * n + 2 * n + 4)
@@ -43,6 +68,27 @@ class Cones:
         self._excess = self._M[:, n, n].real - self._variables[n * n]
         method(self, constants.tolist())
         self.constraints.append((SecondOrder, self._excess[:, None]))
+        if cut:
+            self.constraints.append((SecondOrder, self._chord(view, method, constants)[:, None]))
+
+    def _chord(
+        self, view: Complexes, method: Callable[[Terms, Constants], None], constants: Reals
+    ) -> Reals:
+        """A linear bound on the margin that holds for beams, and cuts off some of higher rank.
+
+        With white errors, a lone unit beam's margin is convex in its gain ``|hᴴ u|²``, and so lies
+        under the chord from no gain to all of it. A user's Z has one positive eigenvalue at most,
+        and the others cost the margin at least their mean, which is more than they cost the chord.
+        """
+        h = view[-1].conj()
+        along = h / (np.linalg.norm(h) or 1.0)
+        across = np.linalg.svd(view[-1:])[2][-1].conj()
+        lone = [_LoneBeam(view @ direction) for direction in (along, across)]
+        for beam in lone:
+            method(beam, constants.tolist())
+        full, empty = (beam.margin for beam in lone)
+        R = empty * np.eye(self.size) + (full - empty) * np.outer(along, along.conj())
+        return np.append(flatten(R), -np.eye(1, len(self._variables) - self.size**2))
 
     def add_trace(self, factor: float = 1.0) -> None:
         self._excess += factor * np.trace(self.real_Q) / 2

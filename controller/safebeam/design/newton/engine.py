@@ -10,7 +10,7 @@ from safebeam.design.newton.caps import Limits
 from safebeam.design.newton.expansion import Margins
 from safebeam.design.newton.frames import Frame, leave, make_frame
 from safebeam.design.newton.primal_dual import follow_path
-from safebeam.design.newton.search import Outcome, search
+from safebeam.design.newton.search import Searched, search
 from safebeam.design.newton.start import start_directions
 from safebeam.design.verify import within_caps
 from safebeam.methods.base import Method
@@ -45,7 +45,7 @@ def solve(
     enough: float = math.inf,
 ) -> Candidate:
     """Iterate until the certificate closes, proves a power of at least `enough`, or time is up."""
-    reduce, spent = _reducible(problem, method), 0
+    reduce, spent = is_reducible(problem, method), 0
     assert method.derivatives is not None
     primal_dual = method.derivatives.ball and problem.outage.max() < 1
     if (reduce or primal_dual) and problem.max_antenna_power[0] < math.inf:
@@ -62,10 +62,10 @@ def solve(
         old_H, old_W = np.ascontiguousarray(start.H), np.ascontiguousarray(start.W)
         if old_H.shape != problem.H.shape or old_W.shape != old_H.shape[::-1]:
             raise ValueError("start must be for the same users and antennas as H")
-    margins = Margins(*_layout(method, problem.H.shape, reduce), method.constants_for(problem))
+    margins = _margins(problem, method, reduce)
     run = _follow_path if primal_dual else _search
     found = run(problem, margins, reduce, old_H, old_W, float(enough), max_iterations - spent)
-    return _candidate(found, spent)
+    return _candidate(problem, found, spent)
 
 
 def solve_chain(
@@ -75,16 +75,22 @@ def solve_chain(
 
     It is for methods that `search` certifies, and problems without limits on antennas.
     """
-    reduce = _reducible(problem, method)
-    margins = Margins(*_layout(method, problem.H.shape, reduce), method.constants_for(problem))
+    reduce = is_reducible(problem, method)
+    margins = _margins(problem, method, reduce)
     chain = _search_chain(problem, channels, margins, reduce, max_iterations)
-    return [_candidate(found, 0) for found in chain]
+    return [_candidate(problem, found, 0) for found in chain]
 
 
-def _candidate(found: _Found, spent: int) -> Candidate:
+def _candidate(problem: Problem, found: _Found, spent: int) -> Candidate:
     exists, W, bound, iterate, blame, iterations, converged = found
     return Candidate(
-        W if exists else None, bound, None, spent + iterations, converged, iterate, blame
+        W if exists else None,
+        problem.judged(bound),
+        None,
+        spent + iterations,
+        converged,
+        iterate,
+        blame,
     )
 
 
@@ -99,20 +105,23 @@ def fixed_directions(problem: Problem) -> Complexes:
 def check_size(problem: Problem, method: Method) -> None:
     """Refuse a problem that is too large, before any work."""
     capped = problem.max_antenna_power[0] < math.inf
-    _layout(method, problem.H.shape, _reducible(problem, method) and not capped)
+    _layout(method, problem.H.shape, is_reducible(problem, method) and not capped)
 
 
-def _reducible(problem: Problem, method: Method) -> bool:
+def is_reducible(problem: Problem, method: Method) -> bool:
+    """Whether, caps on antennas apart, all directions outside the channels' span are alike."""
     num_users, n = problem.H.shape
     assert method.derivatives is not None
     return n > num_users and problem.white and not method.derivatives.entrywise
 
 
+def _margins(problem: Problem, method: Method, reduce: bool) -> Margins:
+    return Margins(*_layout(method, problem.H.shape, reduce)[:-1], method.constants_for(problem))
+
+
 @lru_cache(maxsize=256)
-def _layout(
-    method: Method, shape: tuple[int, ...], reduce: bool
-) -> tuple[int, int, int, bool, float, bool, bool, bool]:
-    """The fields of `Margins` that do not depend on the users' targets."""
+def _layout(method: Method, shape: tuple[int, ...], reduce: bool) -> Margins:
+    """All but the constants, which depend on the users' targets."""
     num_users, n = shape[0], shape[0 if reduce else 1]
     if 2 * num_users * n > MAX_UNKNOWNS and not method.fixed_directions:
         raise ValueError(
@@ -121,16 +130,16 @@ def _layout(
         )
     assert method.derivatives is not None
     expand, num_pairs, num_outers, entrywise, trace, ball = method.derivatives
-    address, concave = callback(expand, EXPAND).address, method.constraints is not None
-    return (
-        address,
-        num_pairs,
-        num_outers(n),
-        entrywise,
-        trace,
-        ball,
-        concave,
-        method.fixed_directions,
+    return Margins(
+        address=callback(expand, EXPAND).address,
+        num_pairs=num_pairs,
+        num_outers=num_outers(n),
+        entrywise=entrywise,
+        trace=trace,
+        ball=ball,
+        concave=method.constraints is not None,
+        fixed_directions=method.fixed_directions,
+        constants=np.empty((0, 0)),
     )
 
 
@@ -192,7 +201,7 @@ def _limits(problem: Problem, frame: Frame, enough: float, max_iterations: int) 
 
 
 @kernel
-def _found(frame: Frame, outcome: Outcome) -> _Found:
+def _found(frame: Frame, outcome: Searched) -> _Found:
     best, level, bound, last, iterations, converged = outcome
     blame = np.empty(len(best))
     for i in range(len(best)):

@@ -17,7 +17,7 @@ from safebeam.design.newton.certificate import least_cost
 from safebeam.design.newton.expansion import Expansion, Margins, pulls
 from safebeam.design.newton.frames import Frame, lift
 from safebeam.design.newton.point import Point, evaluate, imbalance, longest_step, signals, weighted
-from safebeam.design.newton.search import GAP, Outcome
+from safebeam.design.newton.search import GAP, REPAIRABLE, Searched
 from safebeam.design.newton.start import first_balance
 from safebeam.design.newton.step import newton_step
 from safebeam.numerics.arrays import Complexes, Reals
@@ -28,10 +28,15 @@ from safebeam.numerics.linalg import inner
 _FIRST_GAP = 0.3  # tr(X Σ) over the user's signal
 _INSIDE = 1 - 1e-7  # X aims at this share of d², so that rounding leaves it a supergradient
 _NEAR = 5e-3  # the relative gap from which the beams' true margins are worth evaluating
+# The share of the gap that a step aims to leave, far from the end and near it. Less takes fewer
+# steps, until the boundary shortens them.
+_CENTRING, _LAST_CENTRING = 0.15, 0.02
+# Of the way to the cones' boundaries. Going close pays only after a step that was this `_LONG`.
+_REACH, _BOLD_REACH, _LONG = 0.85, 0.95, 0.7
 
 
 @inlined
-def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Outcome:
+def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Searched:
     """As `search`, where the only constant is d² > 0 and no limit on an antenna binds."""
     num_users, n = directions.shape
     H, prices, zeros = (
@@ -48,7 +53,7 @@ def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Comp
                 views[i, a, b] = frame.views[i, a, b]
     at = first_balance(frame, directions, prices)
     point = evaluate(frame, margins, at, prices, _FIRST_GAP)
-    at = point.plan if imbalance(point) > 0.5 else at
+    at = point.plan if imbalance(point) > REPAIRABLE else at
     beams, signal = at.beams, signals(frame, at.signs, at.beams)
     forms = _forms(views, at.signs, beams, beams)
     stacks = np.zeros((num_users, 5, n + 2, n + 2), np.complex128)
@@ -83,7 +88,8 @@ def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Comp
             break
 
         iterations += 1
-        centring = max(0.02, 0.15 * math.sqrt(min(1.0, 10 * gap / scale)), 1 - progress)
+        centring = _CENTRING * math.sqrt(min(1.0, 10 * gap / scale))
+        centring = max(centring, _LAST_CENTRING, 1 - progress)
         for i in range(num_users):
             gaps[i] = centring * signal[i] * gap / scale
         at = balance(frame, gradient, gaps, beams, prices)
@@ -95,14 +101,12 @@ def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Comp
         if not promise >= 0:
             limits = Limits(limits.max_power, limits.max_antenna_power, limits.enough, 0)
             continue
-        # Going close to the cones' boundaries pays only where the steps are already long.
-        reach = 0.95 if at.level > 0 and progress > 0.7 and iterations > 1 else 0.85
+        reach = _BOLD_REACH if at.level > 0 and progress > _LONG and iterations > 1 else _REACH
         beams, progress = _move(H, frame.white, views, stacks, shares, radii2, here, free, reach)
         signs = at.signs
     converged = bound >= goal
-    bound = math.inf if bound > limits.max_power else bound
     final = Point(at.beams, 0.0, point.expansion, gaps, signal, scale, at)
-    return Outcome(best, best_level, bound, final, iterations, converged)
+    return Searched(best, best_level, bound, final, iterations, converged)
 
 
 @kernel

@@ -44,9 +44,10 @@ class _Program:
     """The unknowns are each user's W_k and extra variables in a row, and then t."""
 
     def __init__(
-        self, frame: Frame, write: Callable[[Terms, Constants], None], constants: Reals
+        self, frame: Frame, write: Callable[[Terms, Constants], None], constants: Reals, cut: bool
     ) -> None:
-        users = [Cones(view, write, row) for view, row in zip(frame.views, constants, strict=True)]
+        pairs = zip(frame.views, constants, strict=True)
+        users = [Cones(view, write, row, cut) for view, row in pairs]
         self.frame = frame
         self.entries = users[0].size ** 2
         count = users[0].num_variables
@@ -170,9 +171,20 @@ class _Program:
         return float(self.unknowns[0, self.entries]) if settled else 0.0
 
 
-def relax(frame: Frame, write: Callable[[Terms, Constants], None], constants: Reals) -> Relaxed:
-    """Solve the relaxation of the margins that `write` describes, in an unreduced frame."""
-    program = _Program(frame, write, constants)
+def relax(
+    frame: Frame,
+    write: Callable[[Terms, Constants], None],
+    constants: Reals,
+    cut: bool = False,
+    enough: float = math.inf,
+) -> Relaxed:
+    """Solve the relaxation of the margins that `write` describes, in an unreduced frame.
+
+    Args:
+        cut: Whether to tighten it by the chords of `Cones`, which need white errors.
+        enough: A bound at which to stop.
+    """
+    program = _Program(frame, write, constants, cut)
     bound, level, covariances = 0.0, 0.0, program.covariances.slack
     for _ in range(_MAX_ITERATIONS):
         try:
@@ -181,7 +193,7 @@ def relax(frame: Frame, write: Callable[[Terms, Constants], None], constants: Re
                 bound = max(bound, program.lower_bound())
         except (np.linalg.LinAlgError, FloatingPointError):
             break  # rounding has caught up with the iterates
-        if bound == math.inf:
+        if bound >= enough:
             return Relaxed(bound, None)
         if program.level() > level:
             level, covariances = program.level(), program.covariances.slack.copy()

@@ -24,9 +24,15 @@ GAP = 0.9 * OPTIMALITY_GAP
 # meets a kink turns cautious: it widens the rounding, narrows it slowly, and never accepts a loss.
 _BOLD, _CAUTIOUS, _UNROUNDED = 1e-3, 0.1, 1e-9
 _CLOSE = 3e-3  # after a step with less relative gain, its factorisation serves once more
+_BALANCINGS, _FIXED_BALANCINGS = 4, 20  # before a step; fixed directions have nothing else to do
+_STALLED = 2  # steps without gain, after which the search ends
+_IDLE = 1e-3  # of the finest rounding: a step that promises less is without gain
+_TIE = 1e-5  # of the power: within it, a stationary point is better than an earlier one
+# Imbalances, as logarithms of power: that a step repairs itself, and that an answer may keep.
+REPAIRABLE, _HURRIED, _FINAL = 0.5, 0.03, 1e-4
 
 
-class Outcome(NamedTuple):
+class Searched(NamedTuple):
     best: Complexes  # beams that meet the targets and limits, if `level` is positive
     level: float  # they do so with their powers divided by this
     lower_bound: float
@@ -36,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 @inlined
-def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Outcome:
+def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Searched:
     num_users, n = directions.shape
     fixed, cautious, capped = margins.fixed_directions, margins.ball, False
     unknowns = 0 if fixed else 2 * num_users * n
@@ -46,13 +52,14 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
     best, best_level, best_power, bound = directions, 0.0, math.inf, 0.0
     iterations, idle, close = 0, 0, False
     while True:
-        last = fixed or idle > 1 or iterations >= limits.max_iterations
-        for _ in range(20 if fixed else 4):
-            if _balanced(point, last, fixed or idle > 1):
+        stalled = idle >= _STALLED
+        last = fixed or stalled or iterations >= limits.max_iterations
+        for _ in range(_FIXED_BALANCINGS if fixed else _BALANCINGS):
+            if _balanced(point, last, fixed or stalled):
                 break
             point = evaluate(frame, margins, point.plan, prices, rounding)
         level, power = point.plan.level, power_within(point, limits)
-        if power < best_power * (1 + 1e-5 * (idle > 1 and not margins.concave)):
+        if power < best_power * (1 + _TIE * (stalled and not margins.concave)):
             best, best_level, best_power = point.beams, point.level, power
         if fixed:
             price_worst_antenna(point, limits, prices)
@@ -70,11 +77,11 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
             break
         finest = _finest_rounding(level, point.scale)
         if margins.concave:
-            idle += promise < 1e-3 * finest * point.scale and rounding < 2 * finest and not capped
+            idle += promise < _IDLE * finest * point.scale and rounding < 2 * finest and not capped
         elif _stationary(level, promise) and (
             power < math.inf or level <= 0 or level * limits.max_power < 1
         ):
-            idle = 2
+            idle = _STALLED
             continue
         if level > 0 and limits.max_antenna_power[0] < math.inf:
             capped = reprice(H, point, rise, limits.max_antenna_power, prices, step)
@@ -86,9 +93,8 @@ def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes
         if length == 0 or (length < BACKTRACK and not cautious):
             cautious, rounding = True, min(max(10 * rounding, distance), _CAUTIOUS)
             point = evaluate(frame, margins, point.plan, prices, rounding)
-    converged = bound >= goal or idle > 1
-    bound = math.inf if bound > limits.max_power else bound
-    return Outcome(best, best_level, bound, point, iterations, converged)
+    converged = bound >= goal or idle >= _STALLED
+    return Searched(best, best_level, bound, point, iterations, converged)
 
 
 @kernel
@@ -96,10 +102,10 @@ def _balanced(point: Point, last: bool, final: bool) -> bool:
     """A step repairs a moderate imbalance itself; only a `final` point is worth balancing fully."""
     level, spread = point.plan.level, imbalance(point)
     if not last:
-        return not spread > 0.5
+        return not spread > REPAIRABLE
     if not final:
-        return level <= 0 or spread < 0.03
-    return level <= 0 or (spread < 1e-4 and point.level > level * (1 - 1e-5))
+        return level <= 0 or spread < _HURRIED
+    return level <= 0 or (spread < _FINAL and point.level > level * (1 - _TIE))
 
 
 @kernel

@@ -9,8 +9,8 @@ from safebeam_sim.studies.paper.experiments import (
     EXAMPLE_1,
     EXAMPLE_1_STRICT,
     EXAMPLE_4,
-    Design,
     Experiment,
+    Variant,
 )
 from safebeam_sim.studies.paper.study import Study
 
@@ -49,7 +49,7 @@ class Count(NamedTuple):
     """One cell of a rank-one table."""
 
     experiment: Experiment
-    design: Design
+    design: Variant
     sinr_db: int
     num_draws: int
     feasible: int
@@ -89,7 +89,7 @@ def count_feasible(study: Study) -> list[Count]:
     ]
 
 
-def _count(study: Study, experiment: Experiment, design: Design, sinr_db: int) -> Count:
+def _count(study: Study, experiment: Experiment, design: Variant, sinr_db: int) -> Count:
     trials = study.trials(experiment, design)[:, experiment.targets_db.index(sinr_db)]
     key = (experiment.name, design.method)
     return Count(

@@ -21,7 +21,7 @@ _LABELS = {
 }
 
 
-class Design(NamedTuple):
+class Variant(NamedTuple):
     method: str
     bisection: bool = False
 
@@ -56,11 +56,11 @@ class Experiment(NamedTuple):
     error: GaussianError | BoundedError
     targets_db: tuple[int, ...]
     pick_db: int
-    designs: tuple[Design, ...]
+    designs: tuple[Variant, ...]
     relax: bool = True
     sampled: bool = True
 
-    def spec(self, design: Design, sinr_db: float) -> Spec:
+    def spec(self, design: Variant, sinr_db: float) -> Spec:
         """`exact` needs Gaussian errors, so it takes bounded ones as such, at their variance."""
         error = self.error
         if design.method == "exact" and isinstance(error, BoundedError):
@@ -83,8 +83,8 @@ def _correlated(variance: float) -> GaussianError:
     return GaussianError(variance * 0.9 ** np.abs(antenna[:, None] - antenna))
 
 
-def _designs(*methods: str, bisection: bool = False) -> tuple[Design, ...]:
-    return tuple(Design(method, bisection) for method in methods)
+def _designs(*methods: str, bisection: bool = False) -> tuple[Variant, ...]:
+    return tuple(Variant(method, bisection) for method in methods)
 
 
 WHITE = GaussianError(0.002)

@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 
 from safebeam.numerics.arrays import Flags, Reals
 from safebeam_sim.report.charts import limit_line, logarithmic, method_look
-from safebeam_sim.studies.paper.experiments import Design, Experiment
+from safebeam_sim.studies.paper.experiments import Experiment, Variant
 from safebeam_sim.studies.paper.study import Study
 from safebeam_sim.studies.paper.trials import Trials
 
 _HISTOGRAM_EDGES = np.linspace(-0.005, 1.005, 102)
 
 
-def at_pick(study: Study, experiment: Experiment, design: Design) -> Trials:
+def at_pick(study: Study, experiment: Experiment, design: Variant) -> Trials:
     return study.trials(experiment, design)[:, experiment.targets_db.index(experiment.pick_db)]
 
 
@@ -24,7 +24,7 @@ def common_draws(study: Study, experiment: Experiment) -> Flags:
     return np.asarray(np.isfinite(powers).all(axis=0))
 
 
-def median_power_db(study: Study, experiment: Experiment, design: Design) -> Reals:
+def median_power_db(study: Study, experiment: Experiment, design: Variant) -> Reals:
     """By target, over `common_draws`, of which one without beams counts as infinite power.
 
     A mean would be that of the one draw nearest to infeasibility, and leaving out the lost draws
@@ -72,7 +72,7 @@ def draw_runtimes(study: Study, axes: Axes) -> None:
     runtimes = study.settings.runtimes
     for method, engine in dict.fromkeys((each.method, each.engine) for each in runtimes):
         line = [each for each in runtimes if (each.method, each.engine) == (method, engine)]
-        look = method_look(method, label=f"{Design(method).label}, {engine}")
+        look = method_look(method, label=f"{Variant(method).label}, {engine}")
         if engine == "conic":
             look |= {"linestyle": "--", "markerfacecolor": "white"}
         axes.plot([each.size for each in line], [each.median_ms for each in line], **look)
@@ -81,6 +81,6 @@ def draw_runtimes(study: Study, axes: Axes) -> None:
     axes.set_xticks(sorted({each.size for each in runtimes}))
 
 
-def _look(design: Design) -> dict[str, Any]:
+def _look(design: Variant) -> dict[str, Any]:
     look = method_look(design.method, label=design.label)
     return look | {"linestyle": "--", "markerfacecolor": "white"} if design.bisection else look

@@ -16,7 +16,7 @@ from safebeam_sim.studies.paper.counts import (
     Count,
     count_feasible,
 )
-from safebeam_sim.studies.paper.experiments import EXPERIMENTS, Design, Experiment
+from safebeam_sim.studies.paper.experiments import EXPERIMENTS, Experiment, Variant
 from safebeam_sim.studies.paper.study import Study
 from safebeam_sim.studies.paper.trials import NUM_ERROR_SAMPLES
 
@@ -129,7 +129,7 @@ def _comparison_table(counts: list[Count]) -> Table:
 
 
 def _rank_table(counts: list[Count], *shown: Experiment) -> Table:
-    rows: dict[Design, list[str]] = {}
+    rows: dict[Variant, list[str]] = {}
     columns: dict[str, None] = {}
     for count in counts:
         if any(count.experiment is experiment for experiment in shown):
@@ -162,7 +162,7 @@ def _design_table(study: Study, experiment: Experiment) -> Table:
             outage = trials["outage"][served] if served.any() else np.array([np.nan])
             row += [f"{np.median(outage):.4f}", f"{outage.max():.4f}"]
         rows.append(row)
-    header = ["Design", "Draws served", "Median power (dB)", "Undecided, all targets"]
+    header = ["Variant", "Draws served", "Median power (dB)", "Undecided, all targets"]
     return Table(
         f"{experiment.num_antennas} antennas and {experiment.num_users} users at "
         f"{experiment.pick_db} dB. Power is over the draws that every design serves."

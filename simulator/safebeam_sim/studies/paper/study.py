@@ -8,7 +8,7 @@ import numpy as np
 
 from safebeam_sim.report.terminal import with_progress
 from safebeam_sim.studies.paper import runtimes
-from safebeam_sim.studies.paper.experiments import EXPERIMENTS, Design, Experiment
+from safebeam_sim.studies.paper.experiments import EXPERIMENTS, Experiment, Variant
 from safebeam_sim.studies.paper.runtimes import Runtime
 from safebeam_sim.studies.paper.trials import Batch, Trials, solve_batch
 from safebeam_sim.studies.store import Header, open_arrays, save_arrays
@@ -33,7 +33,7 @@ class Study(NamedTuple):
     settings: Settings
     arrays: dict[str, Trials]
 
-    def trials(self, experiment: Experiment, design: Design) -> Trials:
+    def trials(self, experiment: Experiment, design: Variant) -> Trials:
         """`TRIAL`s of shape (draws, targets)."""
         return self.arrays[_key(experiment, design)]
 
@@ -75,5 +75,5 @@ def read_study(path: Path) -> Study:
         return Study(settings, {key: arrays[key] for key in keys})
 
 
-def _key(experiment: Experiment, design: Design) -> str:
+def _key(experiment: Experiment, design: Variant) -> str:
     return f"{experiment.name}.{design.name}"

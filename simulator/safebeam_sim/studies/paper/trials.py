@@ -15,8 +15,8 @@ from safebeam.numerics.arrays import Complexes
 from safebeam.problem import pose
 from safebeam_sim.studies.paper.experiments import (
     NOISE_POWER,
-    Design,
     Experiment,
+    Variant,
     channel,
     rayleigh,
 )
@@ -75,7 +75,7 @@ def sampled_outage(truths: Complexes, W: Complexes, sinr_db: float) -> float:
 
 
 def _raise_target(
-    experiment: Experiment, design: Design, H: Complexes, truths: Complexes | None, row: Trials
+    experiment: Experiment, design: Variant, H: Complexes, truths: Complexes | None, row: Trials
 ) -> None:
     """Fill `row` until the design fails: it then fails at every higher target too."""
     for index, sinr_db in enumerate(experiment.targets_db):

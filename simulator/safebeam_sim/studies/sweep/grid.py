@@ -21,7 +21,7 @@ MAX_POINTS = 100_000
 _RANGE = re.compile(r"(-?\d+)\.\.(-?\d+)")
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     number: int
     label: str
     scenario: Scenario
@@ -52,7 +52,7 @@ class Grid(Header):
         products = itertools.product(*self.axes.values())
         return [dict(zip(self.axes, values, strict=True)) for values in products]
 
-    def points(self) -> list[Point]:
+    def points(self) -> list[GridPoint]:
         """Every point's scenario, checked, so that a bad one is refused before any has run."""
         base, points = make_scenario(self.scenario), []
         for number, setting in enumerate(self.settings()):
@@ -64,7 +64,7 @@ class Grid(Header):
                     Solver(scenario.method, scenario.controller.engine, bounded)
             except ValueError as error:
                 raise ValueError(f"at {label}: {error}") from None
-            points.append(Point(number, label, scenario))
+            points.append(GridPoint(number, label, scenario))
         return points
 
 

@@ -19,7 +19,7 @@ _MAX_LINES = 12
 _MAX_ROWS = 60
 
 
-class Outcome(NamedTuple):
+class Pooled(NamedTuple):
     """One setting over all its seeds. Each outage is the worst user's, with that user's target."""
 
     setting: dict[str, Any]
@@ -79,7 +79,7 @@ def _describe(key: str, values: Sequence[Any]) -> str:
     return f"{key} = {', '.join(texts if len(texts) < 9 else [*texts[:3], '…', texts[-1]])}"
 
 
-def _outcomes(sweep: Sweep, keys: list[str]) -> list[Outcome]:
+def _outcomes(sweep: Sweep, keys: list[str]) -> list[Pooled]:
     settings = sweep.grid.settings()
     groups: dict[str, list[Result]] = {}
     for result in sweep.results:
@@ -91,7 +91,7 @@ def _outcomes(sweep: Sweep, keys: list[str]) -> list[Outcome]:
         promised = [pooled(user.promised for user in seeds) for seeds in users]
         delivered = [pooled(user.delivered for user in seeds) for seeds in users]
         outcomes.append(
-            Outcome(
+            Pooled(
                 setting={key: settings[results[0].point][key] for key in keys},
                 promised=worst(promised, targets),
                 delivered=worst(delivered, targets),
@@ -109,7 +109,7 @@ def _total_goodput(result: Result) -> float:
     return sum(known) if known else math.nan
 
 
-def _table(keys: list[str], outcomes: list[Outcome], num_intervals: int) -> Table:
+def _table(keys: list[str], outcomes: list[Pooled], num_intervals: int) -> Table:
     return Table(
         "Outage is the worst user's, with 95% intervals that hold for the whole table together. "
         "Delivered outage counts every slot, and promised outage those served.",
@@ -130,10 +130,10 @@ def _table(keys: list[str], outcomes: list[Outcome], num_intervals: int) -> Tabl
     )
 
 
-def _sections(keys: list[str], outcomes: list[Outcome]) -> list[Section]:
+def _sections(keys: list[str], outcomes: list[Pooled]) -> list[Section]:
     numeric = [key for key in keys if all(type(o.setting[key]) in (int, float) for o in outcomes)]
     across = (numeric or keys)[0]
-    lines: dict[str, list[Outcome]] = {}
+    lines: dict[str, list[Pooled]] = {}
     for outcome in outcomes:
         others = {key: value for key, value in outcome.setting.items() if key != across}
         lines.setdefault(_label(others), []).append(outcome)
@@ -177,14 +177,14 @@ def _label(setting: dict[str, Any]) -> str:
 class _Plot(NamedTuple):
     across: str
     numeric: bool
-    lines: dict[str, list[Outcome]]
+    lines: dict[str, list[Pooled]]
 
-    def values(self, name: str, value: Callable[[Outcome], float], axes: Axes) -> None:
+    def values(self, name: str, value: Callable[[Pooled], float], axes: Axes) -> None:
         for x, line, style in self._each_line():
             axes.plot(x, list(map(value, line)), **style)
         self._finish(name, axes)
 
-    def outage(self, kind: str, pick: Callable[[Outcome], tuple[Share, float]], axes: Axes) -> None:
+    def outage(self, kind: str, pick: Callable[[Pooled], tuple[Share, float]], axes: Axes) -> None:
         for x, line, style in self._each_line():
             values = 100 * np.array([pick(each)[0].value for each in line])
             bounds = 100 * np.array([pick(each)[0].interval(each.num_users) for each in line]).T
@@ -196,7 +196,7 @@ class _Plot(NamedTuple):
         axes.set_ylim(bottom=0)
         self._finish(f"{kind} outage (%)", axes)
 
-    def _each_line(self) -> list[tuple[list[Any], list[Outcome], dict[str, Any]]]:
+    def _each_line(self) -> list[tuple[list[Any], list[Pooled], dict[str, Any]]]:
         drawn = []
         for index, (label, line) in enumerate(self.lines.items()):
             by_method = set(line[0].setting) - {self.across} == {"controller.method"}

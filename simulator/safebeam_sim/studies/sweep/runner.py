@@ -8,12 +8,13 @@ from safebeam_sim.report.terminal import with_progress
 from safebeam_sim.runs.shares import delivered_outage, promised_outage
 from safebeam_sim.simulate import run_in_process
 from safebeam_sim.studies.sweep import journal
-from safebeam_sim.studies.sweep.grid import Grid, Point
+from safebeam_sim.studies.sweep.grid import Grid, GridPoint
 from safebeam_sim.studies.sweep.journal import Result, Sweep, UserResult
 
 # `on_processes` or `on_dask`, with its options.
 Workers = Callable[
-    [Callable[[Point], Result], Sequence[Point]], Generator[tuple[Point, Result], None, None]
+    [Callable[[GridPoint], Result], Sequence[GridPoint]],
+    Generator[tuple[GridPoint, Result], None, None],
 ]
 
 
@@ -27,7 +28,7 @@ def run_sweep(grid: Grid, path: Path, workers: Workers) -> Sweep:
     return journal.read_sweep(path)
 
 
-def run_point(point: Point) -> Result:
+def run_point(point: GridPoint) -> Result:
     try:
         run = run_in_process(point.scenario)
     except ValueError as error:

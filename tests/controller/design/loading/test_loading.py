@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import safebeam as sb
 from safebeam.band import band_of
-from safebeam.design.loading.engine import Job, outage_bounds
+from safebeam.design.loading.engine import LaneJob, outage_bounds
 from safebeam.design.loading.quantiles import band_rate, quantiles
 from safebeam.methods.loading import LOADING
 from safebeam.problem import template
@@ -84,7 +84,9 @@ def test_a_subband_depends_on_neither_its_place_nor_its_neighbours():
     H = channel(21, 3, 4)
     troubled = H[::-1].copy()
     troubled[3], troubled[4], troubled[5, 1], troubled[6] = np.nan, 0, troubled[5, 0], 1e200
-    jobs = [Job(band(each, spec()), LOADING, np.ones((21, 3), np.bool_)) for each in (H, troubled)]
+    jobs = [
+        LaneJob(band(each, spec()), LOADING, np.ones((21, 3), np.bool_)) for each in (H, troubled)
+    ]
     for job in jobs:
         job.design()
     calm = [s for s in range(21) if not 3 <= s <= 6]

@@ -15,7 +15,7 @@ from safebeam.spec import GaussianError, MeasurementNoise, Spec
 Size = tuple[int, int, int]  # subbands, users and antennas
 
 
-class Terms(NamedTuple):
+class Demands(NamedTuple):
     statement: Statement
     complete: Band | None  # with the error of `H` when it was measured, if the spec gives all of it
     sinr_db: Reals  # (subbands, users)
@@ -24,7 +24,7 @@ class Terms(NamedTuple):
     everyone: Flags  # (subbands, users)
 
 
-def spell_out(spec: Spec, size: Size) -> Terms:
+def spell_out(spec: Spec, size: Size) -> Demands:
     num_subbands, num_users, num_antennas = size
     zeros, error = np.broadcast_to(np.complex128(0), size), spec.error
     raw = isinstance(error, MeasurementNoise)
@@ -41,7 +41,7 @@ def spell_out(spec: Spec, size: Size) -> Terms:
     sinr_db.flags.writeable = rate.flags.writeable = False  # every decision shares them
     priority = one_each("priority", spec.priority, num_users)
     everyone = np.ones((num_subbands, num_users), np.bool_)
-    return Terms(statement, complete, sinr_db, rate, priority / priority.max(), everyone)
+    return Demands(statement, complete, sinr_db, rate, priority / priority.max(), everyone)
 
 
 def samples(blank: Band) -> list[Band]:
