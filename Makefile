@@ -1,13 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TORCH ?= torch
 
-.PHONY: run test lint bench
+.PHONY: run test test-oldest sionna lint bench
 
 run: .venv/installed
 	$(BIN)/safebeam-sim run
 
 test: lint
 	$(BIN)/pytest
+
+# The tests again, with every dependency at the lower bound that pyproject.toml declares.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml \
+		> .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt \
+		--editable '.[test]'
+	.venv-oldest/bin/pytest
+
+# Adds the 3GPP channels to .venv, so that their tests run too.
+sionna: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet $(TORCH)
+	$(BIN)/python -m pip install --quiet --editable '.[sionna]'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

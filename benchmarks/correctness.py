@@ -60,8 +60,8 @@ def audit(method: str, seed: int, compare: bool, largest: int = 8) -> Counter[st
 
 def main() -> None:
     count = 200 if parser(__doc__).parse_args().quick else 2000
-    goal = "Goal: no fault, and 99% certified of those that are not of higher rank."
-    table(goal, "Method", *(name.capitalize() for name in COLUMNS), "Share certified")
+    caption = "The share certified is of the problems that are not of higher rank."
+    table(caption, "Method", *(name.capitalize() for name in COLUMNS), "Share certified")
     for method in METHODS:
         # The conic engine takes the first of each size that is quick, and a few that are not.
         shapes = [varied(seed, False)[0].shape for seed in range(count)]

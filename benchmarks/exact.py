@@ -18,9 +18,8 @@ DESIGNS = (("bernstein", False), ("bernstein", True), ("exact", False))
 
 def main() -> None:
     draws = 50 if parser(__doc__).parse_args().quick else 500
-    goal = "Goals at 3×3: 0.9 dB saved and more served. Everywhere: 99% converged."
     names = ("Setting", "Design", f"Served of {draws}", "Median dB saved", "Above II", "Converged")
-    table(goal, *names, "Median outage / target", "Median ms")
+    table("`exact` beside Method II.", *names, "Median outage / target", "Median ms")
     for setting, antennas, users, spec in SETTINGS:
         channels = track(0, draws, users, antennas, correlation=0)
         baseline = np.array([sb.solve(H, spec).power for H in channels])

@@ -103,11 +103,11 @@ def main() -> None:
     arguments.add_argument("--seed", type=int, default=0)
     options = arguments.parse_args()
     outcomes = run(20_000 if options.quick else 1_000_000, options.seed)
-    print("| Measure | Goal | Measured |\n|---|---|---|")
-    print(f"| Inputs survived | 1,000,000 | {outcomes.total():,} |")
+    print("| Measure | Measured |\n|---|---|")
+    print(f"| Inputs survived | {outcomes.total():,} |")
     for outcome, count in outcomes.most_common():
-        print(f"| of them `{outcome}` | | {count:,} |")
-    print(f"| Peak memory | | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB |")
+        print(f"| of them `{outcome}` | {count:,} |")
+    print(f"| Peak memory | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB |")
 
 
 if __name__ == "__main__":

@@ -12,8 +12,7 @@ DOPPLER_HZ, DELAY = 20.0, 3
 def main() -> None:
     slots = 600 if parser(__doc__).parse_args().quick else 6000
     header(
-        "Goal: ignoring age breaks the outage target of 0.1; allowing for it keeps the target and "
-        f"serves 90%. 8 antennas, 4 users, 7 dB, {DOPPLER_HZ:g} Hz, {DELAY} ms of delay.",
+        f"Target 0.1, 8 antennas, 4 users, 7 dB, {DOPPLER_HZ:g} Hz, {DELAY} ms of delay.",
         *("Method", "Age", "Link", "Promised outage", "Served", "Median power"),
     )
     stated, learned = sb.Ageing(DOPPLER_HZ), sb.Ageing()

@@ -97,5 +97,5 @@ def play(
     return Outcome(served[delay:], missed[delay:], power[delay:])
 
 
-def header(goal: str, *names: str) -> None:
-    table(f"{goal} Brackets hold 95% confidence intervals.", *names)
+def header(caption: str, *names: str) -> None:
+    table(f"{caption} Brackets hold 95% confidence intervals.", *names)

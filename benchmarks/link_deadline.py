@@ -45,8 +45,7 @@ def main() -> None:
     steps = 400 if options.quick else 4000
     clock = time.thread_time if options.cpu_time else time.perf_counter
     header(
-        f"Goal: 99% of steps within budget, no served user's outage above {OUTAGE}, no cap "
-        "exceeded. Served is relative to the same steps without a budget.",
+        f"Target {OUTAGE}. Served is relative to the same steps without a budget.",
         *("Channels", "Budget", "In time", "p99 ms", "Served", "Worst outage", "Over cap", "Rungs"),
     )
     fresh = {"fading": "gauss-markov", "doppler_hz": 383}  # J₀ is zero after one slot

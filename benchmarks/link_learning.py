@@ -18,8 +18,7 @@ SNR = 100.0  # of a trace, for each antenna at unit power
 
 def wrong_models(slots: int) -> None:
     header(
-        f"Goal: with learning, `exact` is within 20% of the target of 0.1 over {slots:,} slots. "
-        "8 antennas, 4 users, 7 dB.",
+        f"`exact`, target 0.1, {slots:,} slots, 8 antennas, 4 users, 7 dB.",
         *("Errors", "Learning", "Promised outage", "Served"),
     )
     for name, csi_model in WRONG_MODELS.items():

@@ -33,7 +33,7 @@ def most_users(H: Complexes, spec: sb.Spec, method: str) -> int:
 def main() -> None:
     slots = 20 if parser(__doc__).parse_args().quick else 100
     header(
-        "Goal: admission serves 95% as many users as exhaustive search with the same method.",
+        "Users served by admission, and by exhaustive search with the same method.",
         *("Method", "Error variance", "Spec", "Exhaustive", "Admitted", "Ratio"),
     )
     for method, variance, targets in CASES:

@@ -47,9 +47,9 @@ def overhead(endpoint: str, blocks: int) -> None:
         ("Bare echo", bare),
         ("Added by an echo that computes for as long as the step", delayed),
     ):
-        print(f"| {name}, median | | {1e6 * median(times):.0f} µs |")
-    print(f"| Added by the loop / bare echo | at most 2 | {median(added) / median(bare):.2f} |")
-    print(f"| Added by the loop / computing echo | | {median(added) / median(delayed):.2f} |")
+        print(f"| {name}, median | {1e6 * median(times):.0f} µs |")
+    print(f"| Added by the loop / bare echo | {median(added) / median(bare):.2f} |")
+    print(f"| Added by the loop / computing echo | {median(added) / median(delayed):.2f} |")
 
 
 def _cell_rate(endpoint: str, cells: int, slots: int) -> float:
@@ -87,22 +87,22 @@ def restarts(endpoint: str, count: int) -> None:
                 with Client(endpoint, hello("steady", 8)) as restarted:
                     exchange(restarted, Csi(0, H))
                     returns.append(time.perf_counter() - began)
-    for name, goal, times in (
-        ("From starting the controller to beams", 3, starts),
-        ("From a restarted controller being ready to beams", 1, resumptions),
-        ("From a restarted base station connecting to beams", 1, returns),
+    for name, times in (
+        ("From starting the controller to beams", starts),
+        ("From a restarted controller being ready to beams", resumptions),
+        ("From a restarted base station connecting to beams", returns),
     ):
-        print(f"| {name}, worst of {count} | at most {goal} s | {max(times):.2f} s |")
+        print(f"| {name}, worst of {count} | {max(times):.2f} s |")
 
 
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
-    print("| Measure | Goal | Measured |\n|---|---|---|")
+    print("| Measure | Measured |\n|---|---|")
     with service() as running:
         overhead(running.endpoint, 10 if quick else 100)
         one, two = (_cell_rate(running.endpoint, n, 200 if quick else 4000) for n in (1, 2))
-        print(f"| Updates a second, two cells / one, at 16×8 | | {two / one:.2f} |")
-        print(f"| The controller's memory | under 500 MB | {running.memory_mb:.0f} MB |")
+        print(f"| Updates a second, two cells / one, at 16×8 | {two / one:.2f} |")
+        print(f"| The controller's memory | {running.memory_mb:.0f} MB |")
     restarts(running.endpoint, 2 if quick else 5)
 
 

@@ -1,20 +1,26 @@
-"""A long run of one cell while another floods: memory must stay flat, and both be answered."""
+"""A long run of a cell and a band while a third floods: memory must stay flat, and all answer."""
 
+import itertools
 import multiprocessing
 import time
+from collections.abc import Generator
 from multiprocessing.synchronize import Event
 
 import numpy as np
 
 from benchmarks.service_common import channels, exchange, hello, service
 from benchmarks.tables import parser
-from safebeam_protocol import Client, Csi, OutageReport
+from safebeam_protocol import CellSpec, Client, Csi, Hello, OutageReport
 from safebeam_protocol.probe import check_health
+from safebeam_sim.radio import Link
+from safebeam_sim.scenario import make_scenario
 
 _FLOOD = 10  # times the rate at which the flooding cell is served when it is alone
 _FLOOD_USERS, _FLOOD_ANTENNAS = 12, 16
 _CYCLE = 1000  # slots, through which the channels run forth and back
 _SAMPLES = 20  # of memory
+_BAND_EVERY = 10  # of the steady cell's slots
+_FRAME = 1024  # slots of 1 ms, after which the band's counter and clock wrap
 
 
 def _there_and_back(slot: int) -> int:
@@ -40,6 +46,23 @@ def _flood(endpoint: str, stop: Event, rate: "multiprocessing.Queue[float]") -> 
             client.poll()
 
 
+def _band(endpoint: str) -> Generator[float, None, None]:
+    """Each step is an update that uses every option of the wire. Yields the share with a rate."""
+    moving = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 40}
+    link = Link(make_scenario({"subbands": 24, "channel": moving, "csi": {"random_phase": True}}))
+    spec = CellSpec(-10, 0.1, 0.1, max_power=24, max_antenna_power=4, measurement_noise=0.002)
+    options = {"objective": "rate", "precision": "single", "subband_width": 1.0, "learning": True}
+    wraps = {"slot_period": _FRAME, "clock_period_ms": _FRAME}
+    with Client(endpoint, Hello("band", spec, "loading", **options, **wraps)) as client:
+        for slot in itertools.count():
+            users = (0, 1, 2, 3 + slot // 500)  # one is replaced now and then
+            now = slot % _FRAME
+            times = np.full(4, now), (now + 1) % _FRAME
+            beams = exchange(client, Csi(now, link.take(1).csi[0], users, None, *times))
+            client.send_report(OutageReport(now, users, (1,) * 4, (int(slot % 10 == 0),) * 4))
+            yield float(np.mean(beams.rate > 0))
+
+
 def _counts(endpoint: str) -> dict[str, int]:
     health = check_health(endpoint, timeout_s=30)
     if health is None or health.counts is None:
@@ -57,32 +80,35 @@ def main() -> None:
         flooder = context.Process(target=_flood, args=(running.endpoint, stop, rate), daemon=True)
         flooder.start()
         served_rate = rate.get(timeout=300)
+        band, rated = _band(running.endpoint), []
         before, start = _counts(running.endpoint), time.perf_counter()
         with Client(running.endpoint, hello("steady", 4)._replace(learning=True)) as client:
             for slot in range(slots):
                 began = time.perf_counter()
                 answered += exchange(client, Csi(slot, H[_there_and_back(slot)])).slot == slot
                 latency_ms[slot] = 1e3 * (time.perf_counter() - began)
+                if slot % _BAND_EVERY == 0:
+                    rated.append(next(band))
                 if slot % 100 == 99:
                     client.send_report(OutageReport(slot, (0, 1, 2, 3), (100,) * 4, (1,) * 4))
                 if (slot + 1) % (slots // _SAMPLES) == 0:
                     memory_mb.append(running.memory_mb)
         after, seconds = _counts(running.endpoint), time.perf_counter() - start
+        band.close()
         stop.set()
         flooder.join()
-    solved = after["solved"] - before["solved"] - answered
+    solved = after["solved"] - before["solved"] - answered - len(rated)
     flood_rate = (solved + after.get("superseded", 0)) / seconds
     settled = memory_mb[1:]
     p50, p99, worst = np.percentile(latency_ms[1:], [50, 99, 100])
-    print("| Measure | Goal | Measured |\n|---|---|---|")
-    print(f"| Slots of the steady 4×4 cell answered | all | {answered:,} of {slots:,} |")
-    print(f"| Its round trip: p50, p99, max | | {p50:.2f}, {p99:.2f}, {worst:.1f} ms |")
-    print(f"| Flood received / rate served alone | {_FLOOD} | {flood_rate / served_rate:.1f} |")
-    print(
-        f"| Flood received, and solved, a second | | {flood_rate:,.0f}, {solved / seconds:,.0f} |"
-    )
-    print(f"| Memory, from a tenth of the run on | | {min(settled):.1f} to {max(settled):.1f} MB |")
-    print(f"| Its spread | within 5% | {max(settled) / min(settled) - 1:.2%} |")
+    print("| Measure | Measured |\n|---|---|")
+    print(f"| Slots of the steady 4×4 cell answered | {answered:,} of {slots:,} |")
+    print(f"| Its round trip: p50, p99, max | {p50:.2f}, {p99:.2f}, {worst:.1f} ms |")
+    print(f"| Updates of the band, and users with a rate | {len(rated):,}, {np.mean(rated):.1%} |")
+    print(f"| Flood received / rate served alone | {flood_rate / served_rate:.1f} |")
+    print(f"| Flood received, and solved, a second | {flood_rate:,.0f}, {solved / seconds:,.0f} |")
+    print(f"| Memory, from a tenth of the run on | {min(settled):.1f} to {max(settled):.1f} MB |")
+    print(f"| Its spread | {max(settled) / min(settled) - 1:.2%} |")
 
 
 if __name__ == "__main__":

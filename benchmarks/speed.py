@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import safebeam as sb
+from benchmarks.link_common import radio
 from benchmarks.problems import standard_spec, track
 from benchmarks.tables import parser, row, table
 from safebeam.methods import find_method
@@ -89,20 +90,20 @@ def conic(case: Case, tracks: int, samples: int) -> tuple[float, float]:
 
 
 def against_conic(tracks: int, samples: int) -> None:
-    names = ("Case", "Goal", "Ratio", "Conic ms", "Newton ms", "p99 ms", "All served", "Certified")
+    names = ("Case", "Ratio", "Conic ms", "Newton ms", "p99 ms", "All served", "Certified")
     table("Newton against the cached conic engine.", *names, "Power differs by")
     square = Case(8, 8)
-    for name, goal, case, baseline in (
-        ("4×4, II", "120×", Case(4, 4), None),
-        ("4×4, III", "30×", Case(4, 4, "decomposition"), None),
-        ("8×8, II", "1,500×", square, None),
-        ("8×8, III", "1,000×", Case(8, 8, "decomposition"), None),
-        ("8×8, I", "500×", Case(8, 8, "sphere"), None),
-        ("8×8, IV", "500×", Case(8, 8, "bounded"), None),
-        ("8×8, `exact`, against conic II", "500×", Case(8, 8, "exact"), square),
-        ("8×8, II, cold starts", "", Case(8, 8, correlation=0), square),
-        ("8×8, II, correlation 0.99", "", Case(8, 8, correlation=0.99), square),
-        ("8×8, II, correlated errors", "", Case(8, 8, correlated=True), None),
+    for name, case, baseline in (
+        ("4×4, II", Case(4, 4), None),
+        ("4×4, III", Case(4, 4, "decomposition"), None),
+        ("8×8, II", square, None),
+        ("8×8, III", Case(8, 8, "decomposition"), None),
+        ("8×8, I", Case(8, 8, "sphere"), None),
+        ("8×8, IV", Case(8, 8, "bounded"), None),
+        ("8×8, `exact`, against conic II", Case(8, 8, "exact"), square),
+        ("8×8, II, cold starts", Case(8, 8, correlation=0), square),
+        ("8×8, II, correlation 0.99", Case(8, 8, correlation=0.99), square),
+        ("8×8, II, correlated errors", Case(8, 8, correlated=True), None),
     ):
         fast = newton(case, tracks)
         slow_ms, difference = conic(
@@ -110,7 +111,6 @@ def against_conic(tracks: int, samples: int) -> None:
         )
         row(
             name,
-            goal,
             f"{slow_ms / fast.percentile(50):,.0f}×",
             f"{slow_ms:,.0f}",
             f"{fast.percentile(50):.3f}",
@@ -125,36 +125,60 @@ def against_square(tracks: int) -> None:
     table(
         "Multiples of the median Newton step at 8×8, Method II.",
         "Case",
-        "Goal",
         "Ratio",
         "ms",
         "Certified",
     )
     square = newton(Case(8, 8), tracks)
 
-    def compare(name: str, goal: str, ms: float, certified: str = "") -> None:
-        row(name, goal, f"{ms / square.percentile(50):.2f}×", f"{ms:.3f}", certified)
+    def compare(name: str, ms: float, certified: str = "") -> None:
+        row(name, f"{ms / square.percentile(50):.2f}×", f"{ms:.3f}", certified)
 
-    compare("p99, everyone served", "3×", square.percentile(99))
-    compare("p99, overloaded slots too", "3×", float(np.percentile(square.ms, 99)))
-    for name, goal, case in (
-        ("64 antennas, 8 users", "1.5×", Case(64, 8)),
-        ("64 antennas, 16 users", "25×", Case(64, 16)),
-        ("32 antennas, 8 users, correlated errors", "40×", Case(32, 8, correlated=True)),
+    compare("p99, everyone served", square.percentile(99))
+    compare("p99, overloaded slots too", float(np.percentile(square.ms, 99)))
+    for name, case in (
+        ("64 antennas, 8 users", Case(64, 8)),
+        ("64 antennas, 16 users", Case(64, 16)),
+        ("32 antennas, 8 users, correlated errors", Case(32, 8, correlated=True)),
     ):
         large = newton(case, tracks // 5)
-        compare(name, goal, large.percentile(50), f"{large.optimal.mean():.0%}")
+        compare(name, large.percentile(50), f"{large.optimal.mean():.0%}")
     copies = [np.eye(128) + 1e-3 for _ in range(100)]
     factorising = np.median([milliseconds(partial(blas.factorise, H)) for H in copies])
-    compare("One Cholesky factorisation of its 128 unknowns", "", float(factorising))
+    compare("One Cholesky factorisation of its 128 unknowns", float(factorising))
     print(f"\nPeak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB.")
+
+
+def hard_cases(tracks: int) -> None:
+    table("Cases that cost more than the usual.", "Case", "ms", "Against", "ms", "Ratio", "Proven")
+
+    def learned(antennas: int) -> float:
+        moving = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 40}
+        spec, _, csi = radio(10 * tracks, antennas=antennas, channel=moving)
+        controller = sb.Controller(spec, "exact")
+        steps = [controller.step(H, csi_time_ms=t, apply_time_ms=t + 2) for t, H in enumerate(csi)]
+        return float(np.median([step.elapsed_ms for step in steps[len(steps) // 2 :]]))
+
+    few, many = np.median([(learned(8), learned(32)) for _ in range(3)], axis=0)
+    row(
+        "32×4 `exact`, learned errors", f"{many:.2f}", "8×4", f"{few:.2f}", f"{many / few:.1f}×", ""
+    )
+    usual = track(0, tracks, 3, 16, 0.0)
+    weak = usual * np.array([[1], [1], [0.03]])
+    for method in ("sphere", "bernstein", "decomposition"):
+        solve = partial(sb.solve, spec=standard_spec(), method=method)
+        proven = np.mean([solve(H).status in ("optimal", "infeasible") for H in weak])
+        slow, fast = (
+            np.median([milliseconds(partial(solve, H)) for H in each]) for each in (weak, usual)
+        )
+        figures = f"{slow:.1f}", "no weak user", f"{fast:.2f}", f"{slow / fast:.0f}×"
+        row(f"16×3 `{method}`, one user 30 dB down", *figures, f"{proven:.0%}")
 
 
 def batch(tracks: int) -> None:
     table(
         "`solve_batch`, Method II, correlation 0.999.",
         "Size",
-        "Goal",
         "Ratio",
         "One thread ms",
         "Two threads ms",
@@ -166,7 +190,6 @@ def batch(tracks: int) -> None:
         one, two = np.median(runs, axis=0)
         row(
             f"{length} of {antennas}×{users}",
-            "1.7×",
             f"{one / two:.2f}×",
             f"{one:.0f}",
             f"{two:.0f}",
@@ -198,6 +221,7 @@ def other_baselines(tracks: int, samples: int) -> None:
 def main() -> None:
     tracks, samples = (10, 3) if parser(__doc__).parse_args().quick else (100, 9)
     against_square(tracks)
+    hard_cases(tracks)
     batch(tracks // 3)
     against_conic(tracks, samples)
     other_baselines(tracks, samples)

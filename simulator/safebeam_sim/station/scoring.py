@@ -92,7 +92,7 @@ class Scorer:
         yield
         if self._scenario.log_matrices:
             self._sink("channels", {"first": sheet.first, **block._asdict(), "W": W})
-            yield
+        yield
         self._sink(
             "slots",
             {
