@@ -15,8 +15,8 @@ from benchmarks.tables import parser, row, table
 from safebeam.control.demands import spell_out
 from safebeam.forecast.ageing import Window
 from safebeam.forecast.chores import chores
+from safebeam.forecast.folding import Trust
 from safebeam.forecast.forecaster import Forecaster
-from safebeam.forecast.track import Trust
 from safebeam_protocol import Beamformers, Csi
 from safebeam_sim.radio import fit_to_trace
 from safebeam_sim.rivals import ZeroForcing

@@ -15,9 +15,9 @@ from safebeam.design.loading.full_power import FullPower, to_the_caps
 from safebeam.design.loading.quantiles import Quantiles, band_rate, quantiles
 from safebeam.design.loading.workspace import Beams
 from safebeam.design.solver import Solver
+from safebeam.forecast.folding import Trust
 from safebeam.forecast.margins import Margin, stretched
 from safebeam.forecast.stream import Stream
-from safebeam.forecast.track import Trust
 from safebeam.methods.loading import LOADING
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.spec import BoundedError, Spec

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safebeam.forecast.folding import Trust
 from safebeam.forecast.margins import Margin
 from safebeam.forecast.stream import Stream
-from safebeam.forecast.track import Trust
 from safebeam.numerics.arrays import Indices
 
 Ids = tuple[int, ...]
@@ -68,8 +68,7 @@ def share_trust(users: Sequence[User], for_rate: bool) -> None:
     """Under the rate objective, one user's reports show that they will come for any."""
     always = for_rate and any(user.reports.steered for user in users)
     for user in users:
-        own = Trust.IF_LIKELY if user.reports.vouches else Trust.NEVER
-        user.stream.track.trust = Trust.ALWAYS if always else own
+        user.stream.track.trust = Trust.ALWAYS if always else user.reports.trust
 
 
 def checked_ids(user_ids: Sequence[int]) -> Ids:

@@ -6,6 +6,7 @@ audit can see. Folded rays land anywhere on the circle, so a spectrum that leave
 is believed. A few strong rays can do that by chance, so they are held to a narrower arc.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,15 @@ _HIDDEN = 1.5  # times the density off the core, taken to have folded onto it as
 _HINT = 0.05  # of the strongest mode's, kept so that its beam has a direction
 
 
+class Trust(IntEnum):
+    """How far outage reports would expose a folded spectrum, so that a doubtful one may be used."""
+
+    NONE = 0
+    SLOWLY = 1  # the target is rare, so it must take an unusual speed to have folded
+    SOON = 2  # folding need only be unlikely
+    ALWAYS = 3  # reports steer a rate, and a cautious forecast would only lower that
+
+
 class DopplerSpectra(NamedTuple):
     """Frequencies are in cycles for each interval between estimates."""
 
@@ -53,10 +63,8 @@ class DopplerSpectra(NamedTuple):
 
 class Unfolded(NamedTuple):
     spectra: DopplerSpectra  # with the circle cut where it is emptiest
-    between: (
-        DopplerSpectra | None
-    )  # safer ones for times between estimates, if that cut is in doubt
-    likely: bool  # whether the cut is probably right all the same
+    between: DopplerSpectra | None  # for times between estimates, if that cut is in doubt
+    needs: Trust  # for `spectra` to be used at those times too
 
 
 class _Circle:
@@ -121,7 +129,11 @@ def unfold(
     else:
         believed = stray < circle.allowed + _SKIRTS * circle.total * (not coherent)
     spectra = _about(powers, np.zeros(len(powers)), centre)
-    return Unfolded(spectra, None if believed else _core_only(powers), likely)
+    if believed:
+        return Unfolded(spectra, None, Trust.NONE)
+    unusual = coherent and centre == 0 and span <= 2 - _CENTRED
+    needs = Trust.ALWAYS if not likely else Trust.SLOWLY if unusual else Trust.SOON
+    return Unfolded(spectra, _core_only(powers), needs)
 
 
 def _core_only(powers: Singles) -> DopplerSpectra:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safebeam.band import Band
+from safebeam.forecast.folding import Trust
 from safebeam.numerics.arrays import Flags, Reals, finite_reals
 from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import inner
@@ -20,7 +21,7 @@ AIM = 0.95  # of the allowed outage, for reports; the rest pays for steps withou
 _REPORT_STEP = 0.1  # deviations for each outage, at a target of 0.1; larger is quicker and rougher
 _LOWEST = -3.0  # deviations that reports can take off
 _DISCREDIT = 1.0  # deviations that reports can add before a doubtful forecast is given up
-_TESTABLE = 0.03  # the rarest target at which a doubtful forecast is worth trying
+_TESTABLE = 0.03  # the rarest target at which reports soon show a wrong forecast
 _STRETCH = 1.5  # deviations taken off for a user that would otherwise be refused
 _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
 _CUSHION = 4.0  # outages' worth of the first credit that is never spent, so short runs stay under
@@ -71,9 +72,11 @@ class Margin:
         return self._since_report < _REPORTED
 
     @property
-    def vouches(self) -> bool:
-        """Whether they are, can show a wrong model soon enough, and have never shown one."""
-        return self.steered and self.target >= _TESTABLE and not self.discredited
+    def trust(self) -> Trust:
+        """None once they have shown a wrong model."""
+        if not self.steered or self.discredited:
+            return Trust.NONE
+        return Trust.SOON if self.target >= _TESTABLE else Trust.SLOWLY
 
     def factor(self, deviation_db: float, stretched: bool = False) -> float:
         """On the SINR target. A `stretched` one risks an outage where a refusal would ensure it."""

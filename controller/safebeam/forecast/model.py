@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.forecast.doppler import Singles, periodograms, spectra_of
-from safebeam.forecast.folding import DopplerSpectra, unfold
+from safebeam.forecast.folding import DopplerSpectra, Trust, unfold
 from safebeam.forecast.modes import Modes, principal_rows, tiling
 
 _SPARE_BINS = 48  # beyond the record's length, so that the lags in use do not wrap round
@@ -19,7 +19,7 @@ class Model(NamedTuple):
     interval_ms: float
     spectra: DopplerSpectra
     between: DopplerSpectra | None  # this and the next are as in `Unfolded`
-    likely: bool
+    needs: Trust
 
     def forgetting_modes(self) -> "Model":
         """The same motion, for a channel that may now point anywhere."""

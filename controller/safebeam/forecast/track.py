@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from safebeam.forecast.alignment import (
     surprise,
 )
 from safebeam.forecast.calibration import Calibrated, Calibration, Pending, scored_subbands
+from safebeam.forecast.folding import Trust
 from safebeam.forecast.grid import evenly_spaced, usual_interval
 from safebeam.forecast.habits import unpredictability, unseen_gaps
 from safebeam.forecast.history import History
@@ -36,14 +36,6 @@ _PHASE_EVIDENCE = 12  # estimates, before their own phases may be trusted
 _COHERENT, _SCRAMBLED = 0.35, 0.7  # unpredictability below which they are, and above which no more
 _TELLING = 0.6  # below which they also are, in a longer record, if turning them does not help
 _JOLTS = 4.0  # mean jolt, from which every estimate is turned to its prediction's phase
-
-
-class Trust(Enum):
-    """When a spectrum that may have folded is used all the same, since reports will test it."""
-
-    NEVER = auto()
-    IF_LIKELY = auto()
-    ALWAYS = auto()  # reports steer a rate, and a cautious forecast would only lower that
 
 
 class Outlook(NamedTuple):
@@ -68,7 +60,7 @@ class Track:
 
     def __init__(self, num_subbands: int, num_antennas: int, doppler_hz: float | None) -> None:
         self.heard, self.shaken = np.zeros(num_subbands, np.bool_), False
-        self.trust, self._doppler_hz = Trust.NEVER, doppler_hz
+        self.trust, self._doppler_hz = Trust.NONE, doppler_hz
         self._history = History(num_subbands, num_antennas)
         self._places = np.arange(num_subbands, dtype=np.float64) - num_subbands // 2
         self._scored = scored_subbands(num_subbands)
@@ -154,9 +146,7 @@ class Track:
     def between_estimates(self, start: float, end: float) -> bool:
         """Whether the window has times of which estimates this far apart tell nothing."""
         model = self._history.model
-        if model is None or model.between is None or self.trust is Trust.ALWAYS:
-            return False
-        if self.trust is Trust.IF_LIKELY and model.likely:
+        if model is None or self.trust >= model.needs:
             return False
         place = (end - self.time_ms) / model.interval_ms
         return end > start or abs(place - round(place)) > 0.02
