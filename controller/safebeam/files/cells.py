@@ -47,11 +47,19 @@ def split(text: str) -> tuple[list[str] | None, list[Row]]:
     columns = zip_longest(*(row.cells for row in data), fillvalue="")
     used = [j for j, column in enumerate(columns) if any(column)]
     _check_decimal_marks(data)
+    used = sorted({*used, *_headed_alike(titles[-1].cells if titles else [], used)})
 
     def pick(row: Row) -> list[str]:
         return [row.cells[j] if j < len(row.cells) else "" for j in used]
 
     return _header([pick(row) for row in titles]), [Row(row.line, pick(row)) for row in data]
+
+
+def _headed_alike(headings: list[str], used: list[int]) -> list[int]:
+    """The columns that are numbered as those in use are. An empty one is a fault, not a margin."""
+    names = [parse(heading) for heading in headings]
+    families = {name.family for j, name in enumerate(names) if name.places and j in used}
+    return [j for j, name in enumerate(names) if name.family in families]
 
 
 def is_word(cell: str) -> bool:

@@ -7,7 +7,7 @@ import pytest
 
 import safebeam as sb
 from safebeam.control.deadline.worker import Worker
-from safebeam.design.loading.engine import Job
+from safebeam.design.loading.engine import LaneJob
 from safebeam.design.solver import Solver
 from tests.controller.control.cells import antenna_powers, channel, sampled_outage, spec
 
@@ -34,7 +34,7 @@ class Machine:
 
 @pytest.fixture
 def machine(monkeypatch):
-    machine, solve, design = Machine(), Solver.solve, Job.design
+    machine, solve, design = Machine(), Solver.solve, LaneJob.design
 
     def slowly(solver, problem, **options):
         solution = solve(solver, problem, **options)
@@ -48,7 +48,7 @@ def machine(monkeypatch):
         machine.ran.append("soc")
 
     monkeypatch.setattr(Solver, "solve", slowly)
-    monkeypatch.setattr(Job, "design", in_lanes)
+    monkeypatch.setattr(LaneJob, "design", in_lanes)
     return machine
 
 

@@ -259,6 +259,7 @@ def test_a_subcarrier_column_makes_a_band(tmp_path):
         ("est0,est1,est2,true0,true1,true2\n{0},{0}", "'true0'"),
         ("a,b,c,gain\n{0},3.5\n{1},2.5", "'gain'"),
         ("{0},-41\n{1},-57", "column 4 is real.*--skip-columns 4"),
+        ("h0,h1,h2,h3\n{0},\n{1},", "column 4 is empty"),
         ("time,h0,h1,h2\n1,{0}\n2,{1}", "slots or users"),
         (",,0,1,2\n0,0,{0}\n0,1,{1}", "column 2 has no heading"),
         ("slot,user,h0,h1,h2\n0,0,{0}\n0,1,{1}\n1,0,{0}", "--skip-gaps"),
