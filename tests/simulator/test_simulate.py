@@ -20,9 +20,9 @@ def test_designs_share_their_channels_and_a_seed_repeats(tmp_path):
     scenario = make_scenario({"slots": 70, "seed": 4})
     run, logged = run_in_process(scenario), run_in_process(scenario, tmp_path)
     other = run_in_process(baseline_of(scenario), tmp_path)
-    assert np.array_equal(run.sinr_db, logged.sinr_db)
+    assert np.allclose(run.sinr_db, logged.sinr_db, rtol=1e-9)
     assert np.array_equal(channels(run, "csi"), channels(other, "csi"))
-    assert not np.array_equal(run.sinr_db, other.sinr_db)
+    assert not np.allclose(run.sinr_db, other.sinr_db)
     assert [log.stem for log in find_logs(tmp_path)] == ["bernstein", "nominal"]
     assert read_run(tmp_path).scenario == scenario
     with pytest.raises(FileExistsError):

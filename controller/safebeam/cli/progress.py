@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 _LINE_S = 2.0
 
@@ -23,12 +23,11 @@ def counting(what: str, total: int) -> Iterator[Callable[[], None]]:
         nonlocal done, next_s
         done += 1
         progress.update(task, completed=done)
-        if progress.disable and time.monotonic() > next_s:
+        if not console.is_terminal and time.monotonic() > next_s:
             next_s = time.monotonic() + _LINE_S
             print(f"{what}: {done} of {total}", file=sys.stderr, flush=True)
 
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as progress:
-        task = progress.add_task(what, total=total)
+    progress = Progress(*columns, console=console, transient=True)
+    task = progress.add_task(what, total=total)
+    with progress if console.is_terminal else nullcontext():
         yield advance

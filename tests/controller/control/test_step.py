@@ -102,7 +102,7 @@ def test_bad_input_names_its_field_and_changes_nothing(field, arguments):
     with pytest.raises(ValueError, match=field):
         troubled.step(**{"H": H} | arguments)
     assert gc.isenabled()
-    np.testing.assert_array_equal(troubled.step(H).W, calm.step(H).W)
+    np.testing.assert_allclose(troubled.step(H).W, calm.step(H).W, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

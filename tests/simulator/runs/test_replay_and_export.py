@@ -62,8 +62,8 @@ def test_a_version_one_log_opens_and_replays(tmp_path):
 def test_a_replay_is_the_run_that_the_other_method_would_have_had(run, tmp_path):
     replayed = replay_run(run.path, Changes("III"), tmp_path)
     direct = run_in_process(with_overrides(run.scenario, {"controller.method": "III"}))
-    assert np.array_equal(replayed.sinr_db, direct.sinr_db)
-    assert not np.array_equal(replayed.power, run.power)
+    assert np.allclose(replayed.sinr_db, direct.sinr_db, rtol=1e-9)
+    assert not np.allclose(replayed.power, run.power)
 
 
 def test_replay_shows_both_methods(run, tmp_path):

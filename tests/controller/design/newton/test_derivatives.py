@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.problems import standard_spec
 from safebeam.design.newton import engine, hessian
-from safebeam.design.newton.expansion import Margins, expand, gradient_change, linear_margins
+from safebeam.design.newton.expansion import expand, gradient_change, linear_margins
 from safebeam.design.newton.frames import leave, make_frame
 from safebeam.methods import find_method
 from safebeam.methods.assessment import Assessment
@@ -23,8 +23,7 @@ class Probe:
         self.problem = pose(rayleigh(0, USERS, ANTENNAS), standard_spec(name, ANTENNAS))
         self.method = find_method(name, self.problem.bounded)
         self.frame = make_frame(self.problem, False)
-        layout = engine._layout(self.method, self.problem.H.shape, False)
-        self.margins = Margins(*layout, self.method.constants_for(self.problem))
+        self.margins = engine._margins(self.problem, self.method, False)
         self.smoothing = np.full(USERS, smoothing)
         self.beams, self.move = rayleigh(1, USERS, ANTENNAS), rayleigh(2, USERS, ANTENNAS)
         self.here = self.at(self.beams)

@@ -35,4 +35,4 @@ def test_the_chord_lies_above_the_margin_of_any_beams(name, seed, error, others,
 def test_a_user_lost_in_its_error_gets_a_verdict_though_the_papers_relaxation_is_feasible():
     solutions = sb.solve_batch(WEAK, spec(), "bernstein", "newton")
     assert sum(solution.status == "infeasible" for solution in solutions) >= 8
-    assert solutions[8].power >= solutions[8].lower_bound > 0.5 * solutions[8].power
+    assert solutions[8].power >= solutions[8].lower_bound > 1000  # the paper's gives 347
