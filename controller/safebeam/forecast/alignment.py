@@ -18,6 +18,7 @@ CLEAR = 16.0  # times the energy that chance would put along one real dimension:
 # What a correction removes must also be this many times the error that it leaves. Otherwise it may
 # be a surprise in the channel itself, and a sharp predictor that is fed the correction runs away.
 _GAIN_SHARE, _SLOPE_SHARE, _PHASE_SHARE = 0.5, 0.3, 2.0
+_LEAST_JUMP = 1.185  # of the gain, 1.5 dB; a smaller one costs less if it is taken for noise
 _MOST_IMPUTED = 2.0  # times a sounded subband's energy, so that filling a gap cannot run away
 
 
@@ -82,6 +83,17 @@ def _turned_sum(overlaps: Complexes, places: Reals, slope: float) -> complex:
 
 
 @kernel
+def _gain_jump(amplitude: float, wanted: float, last: float, chance: float, left: float) -> float:
+    """By how much the gain has moved, as both the prediction and the `last` estimate show."""
+    if not chance:
+        return amplitude / wanted if wanted > 0 and not 0.25 < amplitude / wanted < 4 else 1.0
+    level = min(max(amplitude, min(wanted, last)), max(wanted, last))
+    clear = (amplitude - level) ** 2 > max(CLEAR * chance, _GAIN_SHARE * left)
+    large = level > 0 and not 1 / _LEAST_JUMP < amplitude / level < _LEAST_JUMP
+    return amplitude / level if clear and large else 1.0
+
+
+@kernel
 def align(
     estimate: Complexes,
     heard: Flags,
@@ -119,9 +131,8 @@ def align(
     left = max(left * min(1.0, wanted / amplitude) - count * noise, 0.0) if chance else 0.0
     if 2 * (abs(better) - abs(total)) > max(CLEAR * chance, _SLOPE_SHARE * left):
         slope, total, turning = found, better, True
-    jumped = (amplitude - wanted) ** 2 > max(CLEAR * chance, _GAIN_SHARE * left)
-    if wanted > 0 and (jumped if chance else not 0.25 < amplitude / wanted < 4):
-        gain, total = gain * amplitude / wanted, total * wanted / amplitude
+    factor = _gain_jump(amplitude, wanted, math.sqrt(count * last), chance, left)
+    gain, total = gain * factor, total / factor
     jolt = 2 * (abs(total) - (total * cmath.exp(-1j * phase)).real)
     jolt /= max(chance, _PHASE_SHARE * left / CLEAR) + 1e-300
     if total and (turning or jolt > CLEAR):

@@ -21,6 +21,7 @@ from safebeam.forecast.verdict import (
 from safebeam.numerics.arrays import Complexes, Flags
 from safebeam.solution import Reason
 
+_BLIND = 2.0  # the back-off of best effort for a user whose error is not known
 _BRIEF = 1.7  # the back-off up to which a bound on a fast channel beats ignoring time
 
 
@@ -81,7 +82,7 @@ class Forecaster:
             reasons.append(verdict if isinstance(verdict, Reason) else Reason.UNPREDICTABLE)
             if isinstance(verdict, Reason):
                 eligible[:, user] = False
-                verdict = Verdict(stream.last_believed(H[:, user]), white(0.0, n), 1.0)
+                verdict = Verdict(stream.last_believed(H[:, user]), white(0.0, n), _BLIND)
             elif self._width and num_subbands > 1:
                 verdict = across_subbands(verdict, eligible[:, user], self._width)
             means[:, user] = verdict.band
