@@ -18,7 +18,7 @@ from safebeam_sim.station.peers import design_of
 
 MODES = ("stated", "unstated", "learning")
 NOISE, CAP = 0.1, 10.0
-_FEWEST = 20  # promises, from which a user has an interval
+_FEWEST = 20  # updates with a promise, from which a user has an interval
 
 
 class Case(NamedTuple):
@@ -50,6 +50,7 @@ STORED = [
 
 class Score(NamedTuple):
     promised: list[Share]  # each user's outage among its promises
+    scarce: np.ndarray  # broken promises and all promises, of the users with too few for that
     delivered: Share  # the worst user's, over all slots
     served: float
     power_db: float  # the median
@@ -107,10 +108,13 @@ def run(options: argparse.Namespace, case: Case) -> dict[str, Score]:
 
 def score(played: drops.Played) -> Score:
     wanted, promised, in_outage, broken, _ = played.outcomes
-    counted = [user for user in range(wanted.shape[1]) if promised[:, user].sum() >= _FEWEST]
+    # One update's slots fail together, so intervals are over the updates that made a promise.
+    by_update = np.reshape([broken, promised], (2, len(played.power), -1, wanted.shape[1])).sum(2)
+    users = [own[:, own[1] > 0] for own in by_update.transpose(2, 0, 1)]
     pairs = zip(in_outage[played.settled].T, wanted[played.settled].T, strict=True)
     return Score(
-        [ratio(broken[:, user], promised[:, user]) for user in counted],
+        [ratio(*own) for own in users if own.shape[1] >= _FEWEST],
+        sum((own.sum(axis=1) for own in users if own.shape[1] < _FEWEST), np.zeros(2)),
         max(ratio(*pair) for pair in pairs),
         promised[played.settled].mean(),
         10 * np.log10(np.median(played.power[drops.SETTLE :]) + 1e-30),
@@ -127,14 +131,16 @@ def summarise(cases: list[Case], results: list[dict[str, Score]]) -> None:
         f"Promises over {len(cases)} drops: an interval for each user. One that lies exactly at "
         "its target is wholly above it in 2.5% of runs.",
         *("Mode", "Intervals", "Wholly above the target", "By chance", "Above twice the target"),
-        "Mean outage / target",
+        *("Mean outage / target", f"The same, of users with under {_FEWEST} promises"),
     )
     for mode in MODES:
         pairs = zip(cases, results, strict=True)
         shares = np.array([np.divide(s, c.outage) for c, r in pairs for s in r[mode].promised])
         over = [np.count_nonzero(shares[:, 1] > times) for times in (1, 2)]
         chance = f"{0.025 * len(shares):.1f}"
-        row(mode, len(shares), over[0], chance, over[1], f"{shares[:, 0].mean():.2f}")
+        scarce = sum(r[mode].scarce * [1, c.outage] for c, r in zip(cases, results, strict=True))
+        means = shares[:, 0].mean(), scarce[0] / max(scarce[1], 1e-9)
+        row(mode, len(shares), over[0], chance, over[1], *(f"{mean:.2f}" for mean in means))
     bearable = [(c, r) for c, r in zip(cases, results, strict=True) if meets(r["rzf"], c)]
     table(
         f"The {len(bearable)} drops in which `rzf` meets the target over all slots.",
@@ -166,7 +172,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--stored", type=Path, help="a folder of the drops that STORED names")
     arguments.add_argument("--cache", type=Path, help="a folder in which to keep fresh drops")
-    arguments.add_argument("--seed", type=int, default=2026, help="tuning used seeds below 10")
+    arguments.add_argument("--seed", type=int, default=2027, help="tuning used 2026, and below 10")
     arguments.add_argument("--method", default="exact")
     options = arguments.parse_args()
     cases = STORED * bool(options.stored) + fresh_cases(7 if options.quick else 70, options.seed)

@@ -16,7 +16,7 @@ from safebeam.numerics.arrays import Reals
 
 # Arcs, in cycles for each interval between estimates.
 _CORE = 0.12  # about the peak, which holds the main cluster
-_SIGHTED, _NARROW, _WIDE = 0.15, 0.3, 0.55  # believable with a line of sight, a few rays, and many
+_SIGHTED, _NARROW, _WIDE = 0.15, 0.22, 0.55  # believable with a line of sight, a few rays, and many
 _CENTRED = 0.6  # likewise about zero, where the phases show where that is
 _WIDEST = 0.86  # that a stated Doppler shift can vouch for
 _LEAKAGE = 0.05  # that a short record adds to a stated one
@@ -26,7 +26,7 @@ _USUAL_HZ = 250.0  # a shift that few users pass; where it fits the wide arc, fo
 _SIGHT = 0.75  # in one line, from which it is a line of sight, and the rest too faint to tell much
 _PURE_LINE = 0.85  # of the strongest mode's, which likewise shows a line of sight
 _RESOLVING = 128  # bins, from which it does; in fewer, any slow channel looks pure
-_FEW = 0.6  # in one mode, from which the rays count as few
+_FEW = 0.62  # in two modes, from which the rays count as few
 _SKIRTS = 0.01  # that turning each estimate spreads over the whole circle
 _STRAY, _FAINT = 0.005, 2e-4  # that may lie outside an arc: of what is off the peak, and of all
 _LIKELY = 0.04  # that may too, where folding is unlikely or would be reported
@@ -75,13 +75,13 @@ class _Circle:
         clear = totals >= min(noise, totals.max())
         pooled = powers[clear].sum(axis=0, dtype=np.float64)
         self._bins, self.total = len(pooled), float(pooled.sum())
-        self.strongest = float(totals.max())
+        self.few = np.sort(totals)[-2:].sum() > _FEW * self.total
         self._running: Reals = np.concatenate([[0], np.cumsum(np.concatenate([pooled] * 3))])
         lines = self.within(2.5 / self._bins)
         self.peak = int(np.argmax(lines))
         self.line = float(lines[self.peak])
         own = powers[np.argmax(totals)]
-        pure = (own + np.roll(own, 1) + np.roll(own, -1)).max() > _PURE_LINE * self.strongest
+        pure = (own + np.roll(own, 1) + np.roll(own, -1)).max() > _PURE_LINE * totals.max()
         self.sighted = self.line > _SIGHT * self.total or (pure and self._bins >= _RESOLVING)
         self.allowed = _STRAY * (self.total - self.line) + _FAINT * self.total
         self.allowed += _RESIDUE * noise * np.count_nonzero(clear)
@@ -120,11 +120,13 @@ def unfold(
     likely = stray < lenient and not (stated and span > _WIDEST)
     if not likely or span <= _WIDE + 1e-9 or (stated and coherent and centre == 0):
         believed = likely
+    elif coherent and centre != 0:
+        believed = False  # rays from ahead and from behind meet at half the rate of the estimates
     elif circle.sighted:
         believed = circle.best(_SIGHTED)[1] < circle.allowed and (
             not coherent or circle.total - circle.within(2 * _SIGHTED)[0] < circle.allowed
         )
-    elif circle.strongest > _FEW * circle.total and not (coherent and centre == 0):
+    elif circle.few and not coherent:
         believed = circle.best(_NARROW)[1] < circle.allowed + _SKIRTS * circle.total
     else:
         believed = stray < circle.allowed + _SKIRTS * circle.total * (not coherent)

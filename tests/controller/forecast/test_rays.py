@@ -76,6 +76,20 @@ def test_refitting_between_steps_gives_the_same_beams():
     assert chores > 10
 
 
+@pytest.mark.parametrize("report", [np.copy, scrambled])
+def test_rays_from_ahead_and_behind_that_fold_together_are_not_believed(report):
+    """At 97 Hz and an estimate every 5 ms, they look like one slow channel."""
+    rng = np.random.default_rng(0)
+    shifts = np.array([[0.097], [-0.097]]) * np.cos(rng.normal(0, 0.5, (2, 2, 12)))
+    gains = np.exp(
+        2j * np.pi * (shifts * np.arange(1500)[:, None, None, None] + rng.random((2, 2, 12)))
+    )
+    truth = np.einsum("tucr,uca->tua", gains, channel(2, 2, 8) * [[0.27], [0.1]])
+    csi = report(truth + 0.003**0.5 * channel(*truth.shape, seed=1))
+    served, missed, _ = play(sb.Controller(spec(error=None), "exact"), truth, csi, 2, interval=5)
+    assert (served & missed).sum() <= 0.1 * served.sum()
+
+
 def test_a_surprise_in_a_clean_band_is_not_taken_for_the_radios_doing():
     """A false correction of phase or gain makes a sharp predictor run away."""
     narrow = {"fading": "clustered", "doppler_hz": 100}
