@@ -9,7 +9,10 @@ import safebeam as sb
 from benchmarks.tables import parser
 
 SETTINGS = (
-    (sb.GaussianError(0.002), ("bernstein", "sphere", "decomposition", "soc", "socp", "exact")),
+    (
+        sb.GaussianError(0.002),
+        ("bernstein", "sphere", "decomposition", "soc", "socp", "exact", "loading"),
+    ),
     (sb.BoundedError(0.02), ("bounded", "soc", "socp")),
 )
 BISECTED = ("bernstein", "sphere", "decomposition", "bounded", "socp")

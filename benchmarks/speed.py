@@ -153,11 +153,12 @@ def hard_cases(tracks: int) -> None:
     table("Cases that cost more than the usual.", "Case", "ms", "Against", "ms", "Ratio", "Proven")
 
     def learned(antennas: int) -> float:
-        moving = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 40}
+        moving = {"fading": "clustered", "doppler_hz": 10, "angle_spread_deg": 60}
         spec, _, csi = radio(10 * tracks, antennas=antennas, channel=moving)
         controller = sb.Controller(spec, "exact")
         steps = [controller.step(H, csi_time_ms=t, apply_time_ms=t + 2) for t, H in enumerate(csi)]
-        return float(np.median([step.elapsed_ms for step in steps[len(steps) // 2 :]]))
+        settled = steps[len(steps) // 2 :]
+        return float(np.median([step.elapsed_ms for step in settled if step.served.all()]))
 
     few, many = np.median([(learned(8), learned(32)) for _ in range(3)], axis=0)
     row(

@@ -131,8 +131,8 @@ def align(
     left = max(left * min(1.0, wanted / amplitude) - count * noise, 0.0) if chance else 0.0
     if 2 * (abs(better) - abs(total)) > max(CLEAR * chance, _SLOPE_SHARE * left):
         slope, total, turning = found, better, True
-    factor = _gain_jump(amplitude, wanted, math.sqrt(count * last), chance, left)
-    gain, total = gain * factor, total / factor
+    jump = _gain_jump(amplitude, wanted, math.sqrt(count * last), chance, left)
+    gain, total = gain * jump, total / jump
     jolt = 2 * (abs(total) - (total * cmath.exp(-1j * phase)).real)
     jolt /= max(chance, _PHASE_SHARE * left / CLEAR) + 1e-300
     if total and (turning or jolt > CLEAR):

@@ -1,3 +1,4 @@
+import itertools
 from itertools import combinations
 
 import numpy as np
@@ -74,3 +75,14 @@ def test_best_effort_loads_power_under_the_caps_instead_of_scaling_it():
     best = minimize(shortfall, np.zeros(3), bounds=[(0, None)] * 3, constraints=room)
     assert shortfall((np.abs(W) ** 2).sum(axis=0)) == pytest.approx(best.fun, rel=0.02)
     assert shortfall((np.abs(scaled) ** 2).sum(axis=0)) > 1.5 * best.fun
+
+
+@pytest.mark.parametrize("method", ["bernstein", "loading"])
+def test_a_budget_of_a_few_solves_serves_nearly_as_many(method):
+    """Each reading of the clock costs a tick, so time is counted in attempts."""
+    ticks, crowded = itertools.count(), spec(sinr_db=13, max_power=20, max_antenna_power=5)
+    hurried = sb.Controller(crowded, method, clock=lambda: 1e-4 * next(ticks))
+    hurried.prepare(6, 6)
+    patient, channels = sb.Controller(crowded, method), channel(40, 6, 6)
+    served = sum(hurried.step(H, 1.6).served.sum() for H in channels)
+    assert served >= 0.93 * sum(patient.step(H).served.sum() for H in channels)

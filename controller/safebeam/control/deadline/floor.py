@@ -8,15 +8,17 @@ import numpy as np
 
 from safebeam.band import Band
 from safebeam.control.deadline.latency import Clock, Latency, shape_of
-from safebeam.control.overload import DEEPEST_DB, RESOLUTION_DB
+from safebeam.control.overload import DEEPEST_DB, RESOLUTION_DB, Admission
 from safebeam.control.plan import Plan
 from safebeam.design.loading.engine import LaneJob, antenna_powers
 from safebeam.methods.base import Method
+from safebeam.methods.loading import LOADING
 from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.lanes import WIDTH
 
 _SHED = 0.7  # of the excess power, shed in one round; designing again saves the rest
 _OWED = 1  # rounds of dropping users that run whatever the time, while nobody is served
+_SOC_LOAD, _LOADING_LOAD = 0.6, 1.2  # as in `shortlist`, up to which each usually works
 _INSIDE = 1 - 1e-9
 
 InTime = Callable[[int], bool]  # whether so many subbands can still be designed
@@ -44,6 +46,9 @@ class Floor:
         fits = self._latency.allows(shape, seconds)
         if not (fits or self._latency.refuse(shape, seconds)):
             return None
+        if len(band.H) == 1 and band.white and not self._relax:
+            load = _LOADING_LOAD if self.method is LOADING else _SOC_LOAD
+            eligible = _shortlisted(band, eligible, weights, load)
         job = self._first_pass(band, eligible, retried=not fits)
         each = self._latency.tail(shape) / (shape[2] + WIDTH)
         return self._settle(job, weights, lambda n: self._clock() + each * (n + WIDTH) < deadline)
@@ -63,6 +68,21 @@ class Floor:
             while (excess := _excess(job)) > 0:
                 _silence(job, *_costliest(job, weights, excess))
         return plan
+
+
+def _shortlisted(band: Band, eligible: Flags, weights: Reals, load: float) -> Flags:
+    """A lone subband in a hurry starts from users that are likely to fit, which saves rounds."""
+    users, problem = eligible[0].nonzero()[0], band.problem()
+    if len(users) < 2:
+        return eligible
+    problem = problem if len(users) == len(weights) else problem.subset(users)
+    admission = Admission(problem, users, weights[users], robust=True)
+    trial = admission.propose(load, None, None)
+    if trial is None or trial is admission.whole:
+        return eligible
+    chosen = np.zeros_like(eligible)
+    chosen[0, trial.users] = True
+    return chosen
 
 
 def _excess(job: LaneJob) -> float:

@@ -15,7 +15,7 @@ from safebeam.solution import Solution, Status
 Rung = LocalRung | ConicRung
 
 # Loads, as in `shortlist`: up to the first a trial nearly always works, and past the last never.
-_SURE, _HOPEFUL, _HOPELESS = 0.5, 2.2, 6.0
+_SURE, _LIKELY, _HOPEFUL, _HOPELESS = 0.5, 1.2, 2.2, 6.0
 _ALIKE = 0.02  # relative power of a change in the channel
 _KEPT_STARTS = 16
 
@@ -70,6 +70,10 @@ class Search:
                 first = overload.propose(_SURE, None, None) or whole
             else:
                 first = whole if self._has_a_chance(whole) else None
+        elif hurried and held is not None and held is not whole:
+            # More users come before less power for those that are already served.
+            overload = self._overload(task)
+            whole, first = overload.whole, overload.propose(_LIKELY, None, held) or held
         best, failed = None, None
         if first is not None:
             solution = self._solve(first, task)
@@ -81,10 +85,14 @@ class Search:
                     self._refused = None
                     return best, True
         overload = overload or self._overload(task)
-        if best is None and (held is None or held is task.whole):
+        if best is None and (first is not held or held is None or held is task.whole):
             failed = overload.whole if first is None or first is whole else first
             self._refused = overload.whole
-        return self._follow(overload, task, failed, best), True
+        best = self._follow(overload, task, failed, best)
+        if best is None and held is not None and first is not held:
+            solution = self._solve(held, task)
+            best = None if solution is None or solution.W is None else Answer(held, solution)
+        return best, True
 
     def _overload(self, task: Task) -> Overload:
         robust = self.rung.solver.method.name != "nominal"
