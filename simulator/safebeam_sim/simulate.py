@@ -46,7 +46,8 @@ def logged_station(
     directory.mkdir(parents=True, exist_ok=True)
     order = len(list(directory.glob(f"*{SUFFIX}")))
     header = {"scenario": scenario.to_keys(), "spec": spec._asdict(), "order": order}
-    with LogWriter(log_path(directory, scenario), SOURCE, header) as log:
+    waits = scenario.clock == "lockstep"
+    with LogWriter(log_path(directory, scenario), SOURCE, header, waits) as log:
         yield BaseStation(scenario, spec, take, log.append)
 
 

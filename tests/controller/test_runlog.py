@@ -1,5 +1,6 @@
 import errno
 import io
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -97,3 +98,15 @@ def test_a_full_disk_is_reported_and_leaves_a_readable_log(tmp_path, monkeypatch
     with pytest.raises(OSError, match=r"a\.sblog"):
         writer.append("row", {"number": 2})
     assert numbers(writer.path) == [0]
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_a_disk_that_falls_behind_is_waited_for_or_reported(waits, tmp_path, monkeypatch):
+    monkeypatch.setattr("safebeam.runlog.writer._MAX_BACKLOG_BYTES", 100)
+    monkeypatch.setattr("safebeam.runlog.writer._FLUSH_S", 0.01 if waits else 60)
+    outcome = nullcontext() if waits else pytest.raises(OSError, match="cannot keep up")
+    with outcome, LogWriter(tmp_path / "a.sblog", "simulator", waits=waits) as log:
+        for _ in range(5):
+            log.append("large", {"bytes": bytes(200)})
+    kinds = [record.kind for record in read_records(tmp_path / "a.sblog")]
+    assert kinds.count("large") == (5 if waits else 1)

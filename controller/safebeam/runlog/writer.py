@@ -27,13 +27,16 @@ class LogWriter:
     Args:
         source: What the records describe: ``"simulator"`` or ``"service"``.
         header: Further fields for the header, which also gets the time and package versions.
+        waits: Whether `append` waits for a disk that has fallen behind, where no deadline runs.
 
     Attributes:
         size: Of the log in bytes, once all that is queued has been written.
     """
 
-    def __init__(self, path: Path, source: str, header: Mapping[str, Any] | None = None) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, source: str, header: Mapping[str, Any] | None = None, waits: bool = False
+    ) -> None:
+        self.path, self._waits = path, waits
         fields = {
             "source": source,
             "created": datetime.now().astimezone().isoformat(timespec="seconds"),
@@ -57,8 +60,11 @@ class LogWriter:
 
     def append(self, kind: str, fields: Mapping[str, Any]) -> None:
         """Queue a record. Raises `OSError` once the disk has filled, failed or fallen behind."""
-        if self.size - self._written_bytes > _MAX_BACKLOG_BYTES:
-            self._fail(errno.ENOBUFS, "the disk cannot keep up")
+        while self.size - self._written_bytes > _MAX_BACKLOG_BYTES and self._failure is None:
+            if self._waits and self._thread.is_alive():
+                self._thread.join(_FLUSH_S)
+            else:
+                self._fail(errno.ENOBUFS, "the disk cannot keep up")
         if self._failure is not None:
             raise self._failure.with_traceback(None)
         record = encode(kind, fields)
