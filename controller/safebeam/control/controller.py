@@ -250,8 +250,9 @@ class Controller:
         ended = self._clock()
         self._budget_s, self._followed = budget_s, bool(forecast.reasons)
         self._slack.note(ended - began, budget_s)
-        stages = predicted - began + ended - verified, solved - predicted, verified - solved
-        return promises.decision(plan, wide, StageTimes(*(1e3 * seconds for seconds in stages)))
+        predict_s = predicted - began + ended - verified
+        stages = StageTimes(1e3 * predict_s, 1e3 * (solved - predicted), 1e3 * (verified - solved))
+        return promises.decision(plan, wide, stages)
 
     def _refit(self, deadline: float, hurried: bool) -> None:
         for _ in chores([user.stream for user in self._roster.users], hurried):

@@ -37,7 +37,7 @@ class Fallback:
             self.held = np.ascontiguousarray(carry(self.held.T, rows).T)
 
     def keep(self, plan: Plan) -> None:
-        self.held, power = plan.W.copy(), float(plan.powers.sum())
+        self.held, power = plan.W.copy(), plan.power
         usual = self._usual_power or power
         self._usual_power = usual + (min(power, 4 * usual) - usual) / _MEMORY
 

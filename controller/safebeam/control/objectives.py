@@ -69,7 +69,7 @@ class LeastPower(Ladder):
         band, eligible, users, priority, _, deadlines = request
         weights = priority * [1 + user.boost for user in users]
         plan = self.design(band, eligible, weights, deadlines)
-        if plan.hurried or plan.powers.all():
+        if plan.hurried or plan.full or not any(user.margin.steered for user in users):
             return plan
         bolder = self._bolder(band, eligible & (plan.powers == 0), users)
         if bolder is band:
@@ -84,9 +84,9 @@ class LeastPower(Ladder):
         That is for a lone user that a subband refused. The paper's methods also aim at a looser
         outage, as its bisection does; the verifier still holds them to the true one.
         """
-        margins = [user.margin for user in users]
-        if not (any(margin.steered for margin in margins) and refused.any()):
+        if not refused.any():
             return band
+        margins = [user.margin for user in users]
         band = stretched(band, margins, refused & (refused.sum(axis=1, keepdims=True) == 1))
         if self._loads or band.bounded or "nominal" in self.names:
             return band

@@ -1,6 +1,7 @@
 """A step's beams for the whole band, as the rungs fill them in and improve them."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,21 @@ class Plan:
         self.hurried = False
         self.solution: Solution | None = None
         self._loads: Reals | None = None  # each antenna's, over the band
+
+    # On a few numbers, counting takes a fifth of the time of `any` and `all`.
+    @property
+    def empty(self) -> bool:
+        return not np.count_nonzero(self.powers)
+
+    @property
+    def full(self) -> bool:
+        """Whether every user has a beam in every subband."""
+        return bool(np.count_nonzero(self.powers) == self.powers.size)
+
+    @cached_property
+    def power(self) -> float:
+        """The total, once the plan is final."""
+        return float(np.add.reduce(self.powers, axis=None))
 
     @property
     def kept(self) -> Flags:

@@ -56,7 +56,7 @@ class Planner:
 
     def _plan(self, request: Request, noise: Reals) -> Plan:
         plan = self._objective.plan(request)
-        if plan.powers.any():
+        if not plan.empty:
             self._fallback.keep(plan)
             return plan
         band, eligible, deadlines = request.band, request.eligible, request.deadlines

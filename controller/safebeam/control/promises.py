@@ -26,11 +26,12 @@ class Promises(NamedTuple):
     rate: Reals  # (users,)
 
     def decision(self, plan: Plan, wide: bool, stages: StageTimes) -> Decision:
-        part, power = slice(None) if wide else 0, float(plan.powers.sum())
+        part, power = slice(None) if wide else 0, plan.power
         solution = None if wide else plan.solution
         if solution is None and not wide and self.rung not in (HELD, BEST_EFFORT):
             users = plan.powers[0].nonzero()[0]
-            solution = feasible(self.rung, plan.W[0][:, users], power, plan.outage[0, users])
+            W, outage = plan.W[0].take(users, axis=1), plan.outage[0].take(users)
+            solution = feasible(self.rung, W, power, outage)
         served, outage, sinr_db = self.served[part], plan.outage[part], self.sinr_db[part]
         return Decision(
             plan.W[part],
@@ -52,7 +53,8 @@ def promises_of(plan: Plan, forecast: Forecast, demands: Demands, rungs: list[st
     used = plan.used_rungs()
     rung = plan.base if plan.base in (HELD, BEST_EFFORT) else max(used, key=rungs.index)
     served = np.zeros(plan.powers.shape, np.bool_) if rung == BEST_EFFORT else plan.kept
-    sinr_db, rate, all_served = demands.sinr_db, plan.rate, bool(served.all())
+    sinr_db, rate = demands.sinr_db, plan.rate
+    all_served = bool(np.count_nonzero(served) == served.size)
     if plan.lowered_db is not None:
         sinr_db = sinr_db - plan.lowered_db[:, None]
     if plan.raised_db is not None:

@@ -16,10 +16,11 @@ _USELESS = 1e-4  # of the lowest SINR target; leaving out one that reaches no mo
 def live_antennas(band: Band) -> Flags | None:
     """None if all are."""
     caps = band.max_antenna_power
-    if caps[0] == math.inf or (live := caps >= _LOW * caps.max()).all():
+    if caps[0] == math.inf or min(listed := caps.tolist()) >= _LOW * max(listed):
         return None
     gains = (np.abs(band.H) ** 2 / band.noise[:, None]).max(axis=(0, 1), initial=0.0)
-    live |= caps * gains > _USELESS * band.sinr.min(initial=math.inf)
+    useful = caps * gains > _USELESS * band.sinr.min(initial=math.inf)
+    live: Flags = useful | (caps >= _LOW * max(listed))
     return None if live.all() else live
 
 

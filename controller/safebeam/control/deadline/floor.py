@@ -62,7 +62,8 @@ class Floor:
 
     def _settle(self, job: LaneJob, weights: Reals, in_time: InTime) -> Plan:
         plan = Plan(job.band, job.beams, self.method.name)
-        if not (job.beams.powers.all() and _excess(job) <= 0):
+        complete = np.count_nonzero(plan.powers) == np.count_nonzero(job.admitted)
+        if not (complete and _excess(job) <= 0):
             finished = _lower(job, plan, in_time) if self._relax else _admit(job, weights, in_time)
             plan.hurried = not finished
             while (excess := _excess(job)) > 0:
@@ -87,9 +88,11 @@ def _shortlisted(band: Band, eligible: Flags, weights: Reals, load: float) -> Fl
 
 def _excess(job: LaneJob) -> float:
     """The share of the power that must go for the caps to hold."""
-    band, over = job.band, job.beams.powers.sum() / job.band.max_power
+    band, over = job.band, 0.0
+    if band.max_power < math.inf:
+        over = np.add.reduce(job.beams.powers, axis=None) / band.max_power
     if band.max_antenna_power[0] < math.inf:
-        over = max(over, (antenna_powers(job.beams.W, True) / band.max_antenna_power).max())
+        over = max(over, *(antenna_powers(job.beams.W, True)[0] / band.max_antenna_power).tolist())
     return float(1 - _INSIDE / over) if over else -1.0
 
 

@@ -90,7 +90,7 @@ class Ladder:
             if plan is None:
                 return empty_plan(band, hurried=True)
             # A wider search among the users is worth a solve each only for a lone subband.
-            if oversized or (self._floor_is_chosen and (wide or plan.powers.all())):
+            if oversized or (self._floor_is_chosen and (wide or plan.full)):
                 return plan
         plan = plan or empty_plan(band)
         if hurried and self._slow_floor is not None:
@@ -102,7 +102,7 @@ class Ladder:
     def _improve(
         self, plan: Plan, searches: list[Search], eligible: Flags, weights: Reals, deadline: float
     ) -> None:
-        if deadline < math.inf and plan.powers.any() and self._clock() >= deadline:
+        if deadline < math.inf and not plan.empty and self._clock() >= deadline:
             return
         band = plan.band
         narrow = self._loads and not self._floor_is_chosen and subspace.is_worthwhile(band)
@@ -121,11 +121,11 @@ class Ladder:
                 task = task._replace(guess=Start(task.guess.H, basis.conj().T @ task.guess.W))
             for search in searches if deadline < math.inf else searches[:1]:
                 answer, ran = search.run(task)
-                if answer is not None and _beats(answer, task, plan.powers[subband].sum()):
+                if answer is not None and _beats(answer, task, plan.powers[subband]):
                     trial, solution = answer
                     solution = subspace.widened(solution, basis) if narrow else solution
                     plan.put(subband, trial.users, solution, trial.lowered_db)
-                if ran and plan.powers[subband].any():
+                if ran and np.count_nonzero(plan.powers[subband]):
                     break
             if not ran and deadline < math.inf:
                 plan.hurried |= not plan.powers[subband:].any(axis=1).all()
@@ -157,8 +157,10 @@ class Ladder:
         return Task(whole, weights[users], held, guess, deadline)
 
 
-def _beats(answer: Answer, task: Task, held_power: float) -> bool:
+def _beats(answer: Answer, task: Task, held_powers: Reals) -> bool:
     """Between equals the higher rung wins, unless it was cut short at a greater power."""
-    if task.held is None or not np.isclose(answer.trial.worth, task.held.worth):
-        return task.held is None or answer.trial.worth > task.held.worth
-    return answer.solution.converged or answer.solution.power <= held_power
+    if task.held is None:
+        return True
+    if not math.isclose(answer.trial.worth, task.held.worth, rel_tol=1e-5, abs_tol=1e-8):
+        return answer.trial.worth > task.held.worth
+    return answer.solution.converged or answer.solution.power <= sum(held_powers.tolist())
