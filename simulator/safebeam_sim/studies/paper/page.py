@@ -162,7 +162,7 @@ def _design_table(study: Study, experiment: Experiment) -> Table:
             outage = trials["outage"][served] if served.any() else np.array([np.nan])
             row += [f"{np.median(outage):.4f}", f"{outage.max():.4f}"]
         rows.append(row)
-    header = ["Variant", "Draws served", "Median power (dB)", "Undecided, all targets"]
+    header = ["Design", "Draws served", "Median power (dB)", "Undecided, all targets"]
     return Table(
         f"{experiment.num_antennas} antennas and {experiment.num_users} users at "
         f"{experiment.pick_db} dB. Power is over the draws that every design serves."
