@@ -1,7 +1,7 @@
 """What an engine proposes, and what the caller gets once it has been verified."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
@@ -111,6 +111,12 @@ class Solution:
         """For each of `covariances`, how many eigenvalues hold `RANK_SHARE` of its trace."""
         covariances = self.covariances
         return None if covariances is None else numerical_rank(covariances)
+
+
+def unproven(solution: Solution) -> Solution:
+    """`solution` as an answer to a wider problem, for which its bound does not hold."""
+    status = Status.NOT_FOUND if solution.W is None else Status.FEASIBLE
+    return replace(solution, status=status, lower_bound=0.0)
 
 
 def numerical_rank(covariances: Complexes) -> Indices:

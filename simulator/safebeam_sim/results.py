@@ -103,6 +103,11 @@ class Run:
         """Per user: below what it was promised."""
         return self.outcomes.broken
 
+    @property
+    def goodputs(self) -> list[float | None]:
+        """Each user's, over the slots in which it was present; None if there were none."""
+        return list(map(_share, self.outcomes.goodput.sum(axis=0), self.present.sum(axis=0)))
+
     def refusals(self) -> dict[str, float]:
         """By the name of each reason, its share of what the users wanted."""
         band = tuple(range(1, self.reason.ndim - 1))
@@ -124,7 +129,6 @@ class Run:
         """The run in plain JSON values; None stands for a share of nothing."""
         scenario = self.scenario
         present, served, in_outage, broken = map(per_user, self.outcomes[:4])
-        carried = self.outcomes.goodput.sum(axis=0)
         latencies = self.latency_ms[~np.isnan(self.latency_ms)]
         return {
             "scenario": scenario.name,
@@ -145,7 +149,7 @@ class Run:
             "present_slots": present,
             "served_slots": served,
             "refusals": self.refusals(),
-            "goodput": list(map(_share, carried, self.present.sum(axis=0))),
+            "goodput": self.goodputs,
             "mean_power": _share(self.power.sum(), self.slots),
             "updates": int(self.due.sum()),
             "deadline_miss_fraction": _share(self.missed.sum(), self.due.sum()),

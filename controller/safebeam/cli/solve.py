@@ -99,8 +99,12 @@ def solve(
 def _solve(
     H: "Complexes", spec: "Spec", method: str, engine: str, bisection: bool
 ) -> "list[Solution]":
-    """A band that passes a cap is solved again, with the caps split evenly among its subbands."""
+    """A band that passes a cap is solved again, with the caps split evenly among its subbands.
+
+    Bounds under that split say nothing of other splits.
+    """
     import safebeam as sb
+    from safebeam.solution import unproven
 
     def each(channels: "Complexes", spec: "Spec") -> "list[Solution]":
         channels = channels.reshape(-1, *H.shape[-2:])
@@ -123,7 +127,7 @@ def _solve(
         split = replace(spec, max_power=total and total / count, max_antenna_power=antennas)
         again = iter(each(H[over], split))
         for slot in over:
-            bands[slot] = [_unproven(next(again)) for _ in range(count)]
+            bands[slot] = [unproven(next(again)) for _ in range(count)]
     return [solution for band in bands for solution in band]
 
 
@@ -133,14 +137,6 @@ def _passes_a_cap(band: "list[Solution]", spec: "Spec") -> bool:
     loads = np.sum([np.vecdot(each.W, each.W).real for each in band if each.W is not None], axis=0)
     antennas = math.inf if spec.max_antenna_power is None else spec.max_antenna_power
     return bool(loads.sum() > (spec.max_power or math.inf) or (loads > antennas).any())
-
-
-def _unproven(solution: "Solution") -> "Solution":
-    """Bounds under an even split say nothing of other splits."""
-    from safebeam.solution import Status
-
-    status = Status.NOT_FOUND if solution.W is None else Status.FEASIBLE
-    return replace(solution, status=status, lower_bound=0.0)
 
 
 def _numbers(option: str, text: str) -> list[float]:

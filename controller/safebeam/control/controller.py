@@ -265,7 +265,7 @@ class Controller:
             return Forecast(band, demands.everyone, [], [])
         users, statement = self._roster.users, demands.statement
         streams = [user.stream for user in users]
-        margins, noise = [user.margin for user in users], statement.variances * statement.raw
+        margins, noise = [user.margin for user in users], statement.raw_noise
         if window is not None and (quick := self._forecaster.shortcut(H, statement, window)):
             self._audit.judge(H, window.csi_times_ms, margins, noise)
             return Forecast(quick, demands.everyone, [], [1.0] * len(users))

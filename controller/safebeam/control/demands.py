@@ -35,7 +35,7 @@ def spell_out(spec: Spec, size: Size) -> Demands:
     variances = blank.mean_variance
     if isinstance(error, MeasurementNoise):
         variances = one_each("measurement noise", error.variance, num_users)
-    statement = Statement(band_of(blank, zeros), variances, error is not None, raw)
+    statement = Statement(band_of(blank, zeros), variances, error is not None, raw, variances * raw)
     sinr_db = np.tile(one_each("sinr_db", spec.sinr_db, num_users), (num_subbands, 1))
     rate = np.log2(1 + blank.sinr)
     sinr_db.flags.writeable = rate.flags.writeable = False  # every decision shares them

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from safebeam.control.shortlist import pick, shortlist
-from safebeam.numerics.arrays import Flags, Indices, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.problem import Problem
 
 _EASIER = 0.85  # after a failure, the next subset's load is at most this share of that one's
@@ -72,7 +72,7 @@ class Lowering:
     def __init__(self, problem: Problem, users: Indices, weights: Reals, robust: bool) -> None:
         load = shortlist(problem, weights, robust, True)[1].item(0)
         self.whole = self._top = Trial(problem, users, 0.0, load)
-        rows = _audible(problem, robust).nonzero()[0]
+        rows = above_error(problem.H, problem, robust).nonzero()[0]
         if 0 < len(rows) < len(users):
             rest = Lowering(problem.subset(rows), users[rows], weights[rows], robust)
             self._top = rest.whole._replace(worth=-RESOLUTION_DB)
@@ -98,10 +98,11 @@ class Lowering:
         return Trial(problem, top.users, top.worth - lowered, top.load * factor, lowered)
 
 
-def _audible(problem: Problem, robust: bool) -> Flags:
+def above_error(H: Complexes, problem: Problem, robust: bool = True) -> Flags:
+    """The rows of `H` that are not lost in `problem`'s errors. No target would suit the rest."""
     doubt = -2 * np.log(problem.outage) * problem.mean_variance * robust
-    audible: Flags = np.vecdot(problem.H, problem.H).real > doubt
-    return audible
+    above: Flags = np.vecdot(H, H).real > doubt
+    return above
 
 
 def warm_up(problem: Problem) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from safebeam.band import Band
 from safebeam.numerics.arrays import Complexes, Flags
-from safebeam.solution import Solution, Status
+from safebeam.solution import Solution, unproven
 
 _LOW = 1e-3  # of the highest cap; an antenna with more is never dead
 _USELESS = 1e-4  # of the lowest SINR target; leaving out one that reaches no more costs under 2%
@@ -42,7 +42,4 @@ def for_all_antennas(solution: Solution, band: Band, live: Flags) -> Solution:
     """A `solution` on the `live` antennas. Its proofs hold only if the rest have no power."""
     W = None if solution.W is None else with_dead_rows(solution.W, live)
     solution = replace(solution, W=W, relaxation=None, iterate=None)
-    if not band.max_antenna_power[~live].any():
-        return solution
-    status = Status.NOT_FOUND if W is None else Status.FEASIBLE
-    return replace(solution, status=status, lower_bound=0.0)
+    return unproven(solution) if band.max_antenna_power[~live].any() else solution

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from safebeam.files.matlab import cell, object_of
 from safebeam.files.netcdf import unpacked
-from safebeam.files.stored import Index, Named, Stored, Unreadable, check_size, lazily
+from safebeam.files.stored import SPARSE, Index, Named, Stored, Unreadable, check_size, lazily
 
 _MATLAB_NUMERIC = ("double", "single", "int", "uint")
 _DEEPEST = 32  # links may form a loop
@@ -46,7 +46,7 @@ def _item(path: Path, name: str, item: Any, depth: int) -> Named:
         if _is_octaves(item):
             yield from _octave(path, name, item, depth)
         elif "MATLAB_sparse" in item.attrs:
-            yield name, Unreadable("a sparse matrix: save full(...) of it")
+            yield name, SPARSE
         elif kind != "function_handle":
             yield from _members(path, name + ("." if kind else "/"), item, depth)
     elif not isinstance(item, h5py.Dataset) or item.shape is None or "MATLAB_empty" in item.attrs:
@@ -81,7 +81,7 @@ def _octave(path: Path, name: str, group: Any, depth: int) -> Named:
     elif kind.endswith("struct"):
         yield from _members(path, f"{name}.", value, depth)
     elif "sparse" in kind:
-        yield name, Unreadable("a sparse matrix: save full(...) of it")
+        yield name, SPARSE
     elif kind.endswith(("matrix", "scalar")) and "bool" not in kind:
         yield from _dataset(path, name, value, backwards=True)
 

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from safebeam.files.stored import MAX_ENTRIES, NUMERIC, Named, Unreadable, in_memory, stacked
+from safebeam.files.stored import (
+    MAX_LOADED_BYTES,
+    NUMERIC,
+    SPARSE,
+    Named,
+    Unreadable,
+    in_memory,
+    stacked,
+)
 
 _COMPRESSED = 15
 _WORDY_CLASSES = ("string", "datetime", "duration", "calendarDuration", "categorical")
@@ -17,7 +25,7 @@ _WORDY_CLASSES = ("string", "datetime", "duration", "calendarDuration", "categor
 def in_mat(path: Path) -> Named:
     from scipy.io import loadmat
 
-    if _inflated_size(path) > 16 * MAX_ENTRIES + 2**20:
+    if _inflated_size(path) > MAX_LOADED_BYTES:
         raise ValueError("the file is too large for this format; save it with -v7.3")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy gives every object one name, and warns of that
@@ -39,7 +47,7 @@ def _within(name: str, value: Any) -> Named:
 
     found = None
     if issparse(value):
-        found = Unreadable("a sparse matrix: save full(...) of it")
+        found = SPARSE
     elif isinstance(value, matlab.MatlabOpaque):
         texts = [each.decode() if isinstance(each, bytes) else each for each in value.item(0)]
         *names, kind = (text for text in texts if isinstance(text, str))

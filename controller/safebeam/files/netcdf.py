@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from safebeam.files.stored import MAX_ENTRIES, NUMERIC, Named, in_memory
+from safebeam.files.stored import MAX_LOADED_BYTES, NUMERIC, Named, in_memory
 
 _UNWRITTEN = 9.969209968386869e36  # netCDF's default fill for floats
 _CONVENTIONS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
@@ -16,7 +16,7 @@ _CONVENTIONS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 def in_netcdf(path: Path) -> Named:
     from scipy.io import netcdf_file
 
-    if path.stat().st_size > 16 * MAX_ENTRIES + 2**20:
+    if path.stat().st_size > MAX_LOADED_BYTES:
         raise ValueError("the file is too large for this format; save it as netCDF 4")
     with netcdf_file(path, mmap=False) as file:
         variables: dict[str, Any] = dict(file.variables)

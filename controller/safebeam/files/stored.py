@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_ENTRIES = 2**24
+MAX_LOADED_BYTES = 16 * MAX_ENTRIES + 2**20  # of a file that can only be loaded whole
 NUMERIC = "iufc"
 
 Index = tuple[int | slice, ...]
@@ -32,6 +33,8 @@ class Unreadable(NamedTuple):
     what: str
     is_object: bool = False
 
+
+SPARSE = Unreadable("a sparse matrix: save full(...) of it")
 
 Named = Iterator[tuple[str, Stored | Unreadable]]
 

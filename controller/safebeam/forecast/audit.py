@@ -10,6 +10,7 @@ import numpy as np
 
 from safebeam.forecast.calibration import scored_subbands
 from safebeam.forecast.margins import Margin
+from safebeam.forecast.verdict import normal_deviations
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2
@@ -82,8 +83,7 @@ def _fair_share(target: float, clarity: float) -> float:
     """How often a promise that just holds seems to fail on a noisy estimate."""
     if clarity >= 1 or target >= 0.5:
         return target
-    normal = NormalDist()
-    return normal.cdf(normal.inv_cdf(target) * math.sqrt(clarity))
+    return NormalDist().cdf(-normal_deviations(target) * math.sqrt(clarity))
 
 
 @kernel

@@ -48,10 +48,10 @@ class Forecaster:
     def new_stream(self, num_subbands: int, num_antennas: int) -> Stream:
         return Stream(num_subbands, num_antennas, self._edge_hz)
 
-    def shortcut(self, H: Complexes, statement: Statement, window: Window | None) -> Band | None:
+    def shortcut(self, H: Complexes, statement: Statement, window: Window) -> Band | None:
         """In place of `observe` and `forecast`, if time is short and a bound will do."""
         able = statement.stated and not (self._width and len(H) > 1)
-        if not (self.haste.hurried and able) or window is None or self._edge_hz is None:
+        if not (self.haste.hurried and able) or self._edge_hz is None:
             return None
         return shortcut(H, statement, window, self._edge_hz)
 
@@ -76,7 +76,7 @@ class Forecaster:
         now = Present(H, statement, window, streams)
         means, eligible = np.empty_like(H), np.zeros((num_subbands, num_users), np.bool_)
         errors, backoffs, reasons, clarity = [], [], [], []
-        noises = (statement.variances * statement.raw).tolist()
+        noises = statement.raw_noise.tolist()
         for user, (stream, noise) in enumerate(zip(streams, noises, strict=True)):
             verdict = self._verdict(user, stream, now, eligible[:, user])
             reasons.append(verdict if isinstance(verdict, Reason) else Reason.UNPREDICTABLE)

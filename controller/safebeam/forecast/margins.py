@@ -135,7 +135,7 @@ def stretched(band: Band, margins: Sequence[Margin], refused: Flags) -> Band:
 
     Only reports allow this, since they count what it costs.
     """
-    refused = refused & [margin.steered and not margin.discredited for margin in margins]
+    refused = refused & [margin.trust is not Trust.NONE for margin in margins]
     if not refused.any():
         return band
     pairs = zip(margins, deviations_db(band).tolist(), strict=True)

@@ -24,6 +24,7 @@ class Statement(NamedTuple):
     variances: Reals  # (users,) of an entry; zeros if nothing is stated
     stated: bool
     raw: bool  # whether they are the truth plus noise
+    raw_noise: Reals  # (users,) the `variances` if so, and else zeros
 
 
 class Present:

@@ -51,4 +51,4 @@ def shortcut(H: Complexes, statement: Statement, window: Window, doppler_hz: flo
         return None
     flattered = 1 + 2 * _FLATTERY * noise / (gains + 1e-300)
     band = Band(H, blank.sinr * (backoff * flattered), *blank[2:])
-    return with_white(band, change * gains + noise * statement.raw)
+    return with_white(band, change * gains + statement.raw_noise)

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from safebeam.forecast.model import Model
 from safebeam.forecast.modes import Modes, to_band
 from safebeam.numerics.arrays import Complexes, Indices, Reals
 from safebeam.numerics.compiled import kernel, lane_entry
-from safebeam.numerics.lane_math import cholesky, in_lanes, new_arena, solve_lower, solve_upper
+from safebeam.numerics.lane_math import all_in_lanes, cholesky, new_arena, solve_lower, solve_upper
 from safebeam.numerics.lanes import complexes, conj, full, gather, maximum, scatter
 from safebeam.numerics.linalg import abs2
 
@@ -48,20 +47,14 @@ def predictor(
     taps = np.empty((len(correlations), len(ages)), np.complex128)
     errors = np.empty((len(correlations), _CROSSES - 1))
     arena = new_arena(2 * len(ages) * (len(ages) + 1))
-    _solve(
-        correlations, pairs, spectra.unknown + model.noise, _groups(len(taps)), arena, taps, errors
-    )
+    noise, groups = spectra.unknown + model.noise, all_in_lanes(len(taps))
+    _solve(correlations, pairs, noise, groups, arena, taps, errors)
     errors += spectra.unknown[:, None]
     means = errors.reshape(*shape, -1).sum(axis=0) / shape[0]
     worst = np.maximum(means[:, 0], means[:, 1])
     by_age = np.ascontiguousarray(taps.T).reshape(-1, *shape)
     probed = means[:, 2].copy()
     return Predictor(by_age, errors[:, 2].reshape(shape).copy(), worst, probed, probed.sum())
-
-
-@cache
-def _groups(num_modes: int) -> Indices:
-    return in_lanes(np.arange(num_modes))
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Elementary functions and small linear algebra on `lanes`, with no branch that depends on data."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -43,6 +44,12 @@ def in_lanes(rows: Indices) -> Indices:
     groups[-1:] = rows[-1:]
     groups.reshape(-1)[: len(rows)] = rows
     return groups
+
+
+@lru_cache(maxsize=64)
+def all_in_lanes(count: int) -> Indices:
+    """`in_lanes` for the first `count` rows. Callers share the array."""
+    return in_lanes(np.arange(count))
 
 
 @lane_kernel

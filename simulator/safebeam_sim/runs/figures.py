@@ -61,7 +61,7 @@ def draw_sinr(runs: Sequence[Run], axes: Axes) -> None:
 def draw_goodput(runs: Sequence[Run], axes: Axes) -> None:
     users, width = np.arange(runs[0].scenario.users), 0.8 / len(runs)
     for index, run in enumerate(runs):
-        goodputs, method = [each or 0.0 for each in run.summary()["goodput"]], run.scenario.method
+        goodputs, method = [each or 0.0 for each in run.goodputs], run.scenario.method
         places = users + width * (index - (len(runs) - 1) / 2)
         colour, hatch = method_look(method)["color"], "//" if index else ""
         axes.bar(

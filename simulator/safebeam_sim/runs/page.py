@@ -49,6 +49,10 @@ def _describe(scenario: Scenario) -> str:
     return f"{setting} {scenario.description}".strip()
 
 
+def _failure(run: Run) -> str:
+    return "got no block through" if run.scenario.for_rate else "was below its SINR target"
+
+
 def refusal_texts(run: Run) -> list[str]:
     return [
         f"{_REFUSALS.get(name, name.replace('_', ' '))} {percent(share)}"
@@ -97,9 +101,8 @@ def _findings(runs: Sequence[Run]) -> list[str]:
     chosen, findings = runs[0], []
     for run in runs:
         share, target = worst(delivered_outage(run), run.outage_target)
-        failure = "got no block through" if run.scenario.for_rate else "was below its SINR target"
         finding = (
-            f"{run.scenario.method}: the worst user {failure} in "
+            f"{run.scenario.method}: the worst user {_failure(run)} in "
             f"{percent(share.value)} of slots, where {percent(target)} is allowed"
         )
         if run.scenario.for_rate:
@@ -174,7 +177,7 @@ def _design_table(runs: Sequence[Run]) -> Table:
 def _user_table(run: Run) -> Table:
     users = run.scenario.users
     delivered, promised = delivered_outage(run), promised_outage(run)
-    goodputs = run.summary()["goodput"]
+    goodputs = run.goodputs
     return Table(
         f"Each user under {run.scenario.method}.",
         ["User", "SINR target (dB)", "Outage target", "Delivered", "Promised", "Served", "Goodput"],
@@ -197,11 +200,10 @@ def _sections(runs: Sequence[Run]) -> list[Section]:
     chosen = runs[0]
     method = chosen.scenario.method
     for_rate = chosen.scenario.for_rate
-    failure = "got no block through" if for_rate else "was below its SINR target"
     outage = [
         Chart(
             "outage",
-            f"Share of all its slots in which each user {failure}.",
+            f"Share of all its slots in which each user {_failure(chosen)}.",
             partial(figures.draw_outage, runs, promised=False),
         ),
         Chart(

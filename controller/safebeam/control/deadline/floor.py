@@ -8,7 +8,7 @@ import numpy as np
 
 from safebeam.band import Band
 from safebeam.control.deadline.latency import Clock, Latency, shape_of
-from safebeam.control.overload import DEEPEST_DB, RESOLUTION_DB, Admission
+from safebeam.control.overload import DEEPEST_DB, RESOLUTION_DB, Admission, above_error
 from safebeam.control.plan import Plan
 from safebeam.design.loading.engine import LaneJob, antenna_powers
 from safebeam.methods.base import Method
@@ -152,8 +152,7 @@ def _lower(job: LaneJob, plan: Plan, in_time: InTime) -> bool:
     band, targets = job.band, job.band.sinr
     if not len(_failed(job)) and job.meet_caps(together=True).all() and not len(_failed(job)):
         return True
-    doubt = -2 * np.log(band.outage) * band.problem().mean_variance
-    job.admitted &= np.vecdot(band.H, band.H).real > doubt  # no target would suit the rest
+    job.admitted &= above_error(band.H, band.problem())
     job.design()
     job.band = band._replace(sinr=targets.copy())
     part = _water_level(_usage(job))

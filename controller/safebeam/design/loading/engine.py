@@ -14,7 +14,7 @@ from safebeam.design.loading.workspace import Beams, LaneInputs
 from safebeam.methods import decomposition
 from safebeam.methods.base import Method
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
-from safebeam.numerics.lane_math import in_lanes, new_arena
+from safebeam.numerics.lane_math import all_in_lanes, in_lanes, new_arena
 from safebeam.numerics.lanes import WIDTH
 
 _PRICE_ROUNDS = 12
@@ -55,13 +55,8 @@ def no_beams(num_subbands: int, num_users: int, num_antennas: int) -> Beams:
 def outage_bounds(band: Band, W: Complexes) -> Reals:
     """The verifier's bound for any beams, (subbands, users). Errors must be Gaussian."""
     bounds = np.empty(band.sinr.shape)
-    _workspace.run(verifier.judge, band, _all_groups(len(W)), W, bounds)
+    _workspace.run(verifier.judge, band, all_in_lanes(len(W)), W, bounds)
     return bounds
-
-
-@lru_cache(maxsize=64)
-def _all_groups(num_subbands: int) -> Indices:
-    return in_lanes(np.arange(num_subbands))
 
 
 class LaneJob:
@@ -82,7 +77,7 @@ class LaneJob:
             self._spell_out_errors()
 
     def design(self, subbands: Indices | None = None) -> None:
-        groups = _all_groups(len(self.admitted)) if subbands is None else in_lanes(subbands)
+        groups = all_in_lanes(len(self.admitted)) if subbands is None else in_lanes(subbands)
         _workspace.run(least_power.design, self.band, groups, self._request, self.beams)
 
     def meet_caps(self, together: bool) -> Flags:

@@ -33,7 +33,7 @@ def run_point(point: GridPoint) -> Result:
         run = run_in_process(point.scenario)
     except ValueError as error:
         raise ValueError(f"at {point.label}: {error}") from None
-    each = run.outage_target, promised_outage(run), delivered_outage(run), run.summary()["goodput"]
+    each = run.outage_target, promised_outage(run), delivered_outage(run), run.goodputs
     return Result(
         point=point.number,
         mean_power=run.power.mean(),
