@@ -22,7 +22,7 @@ _SLOTS_SHOWN = 20
 
 
 def solve(
-    file: Annotated[Path, Argument(help="Channels, as NPY, NPZ, MAT, HDF5, netCDF or CSV.")],
+    file: Annotated[Path, Argument(help="NPY, NPZ, MAT, HDF5, netCDF, CSV, JSON, SigMF or raw.")],
     sinr_db: Annotated[str, Option(help="The SINR target: one value, or one per user as 11,7,7.")],
     outage: Annotated[str, Option(help="The largest probability of missing it.")],
     noise_power: Annotated[str, Option(help="In the units of |H W|².")],
@@ -53,6 +53,11 @@ def solve(
         str | None, Option(help="A table's columns to pass over, as rssi,h_true*.")
     ] = None,
     skip_gaps: Annotated[bool, Option("--skip-gaps", help="Skip slots that hold NaN.")] = False,
+    merge_soundings: Annotated[
+        bool, Option("--merge-soundings", help="Join users' own slots or tones into whole ones.")
+    ] = False,
+    dtype: Annotated[str | None, Option(help="The type of bare samples, as complex64.")] = None,
+    shape: Annotated[str | None, Option(help="Their shape, as -1,2,3; -1 is any length.")] = None,
     out: Annotated[Path | None, Option(help="Write the beams to this .npz or .mat file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print a JSON list of results.")] = False,
 ) -> None:
@@ -70,7 +75,17 @@ def solve(
         max_antenna_power=antenna_caps,
     )
     skipped = skip_columns.split(",") if skip_columns else ()
-    reading = read_file(file, variable, axes, conjugate, skipped, skip_gaps)
+    reading = read_file(
+        file,
+        variable,
+        axes,
+        conjugate,
+        skipped,
+        skip_gaps,
+        merge_soundings=merge_soundings,
+        dtype=dtype,
+        shape=shape,
+    )
     if out is not None:
         beams.check_destination(out)
         if out.exists() and out.samefile(file):
@@ -79,12 +94,12 @@ def solve(
     sb.solve_batch(reading.H.reshape(-1, *reading.H.shape[-2:])[:0], spec, method, engine)  # checks
     print(*reading.lines, sep="\n", file=sys.stderr)
     solutions: list[Solution | None] = [*_solve(reading.H, spec, method, engine, bisection)]
-    shape = len(reading.H) + len(reading.gaps), *reading.H.shape[1:]
-    subbands = math.prod(shape[1:-2])
+    sizes = len(reading.H) + len(reading.gaps), *reading.H.shape[1:]
+    subbands = math.prod(sizes[1:-2])
     for slot in reading.gaps:
         solutions[slot * subbands : slot * subbands] = [None] * subbands
     if out is not None:
-        beams.write_beams(out, solutions, shape)
+        beams.write_beams(out, solutions, sizes)
     if as_json:
         places = (divmod(index, subbands) for index in range(len(solutions)))
         keys = ({"slot": slot, "subband": s} if subbands > 1 else {} for slot, s in places)

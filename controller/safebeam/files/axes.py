@@ -1,5 +1,7 @@
 """From a stored array, and names for its axes, to (slots, subbands, users, antennas)."""
 
+import math
+
 import numpy as np
 
 from safebeam.files.names import axis_named
@@ -31,15 +33,18 @@ def arrange(stored: Stored, axes: str | None) -> tuple[Complexes, bool]:
         raise ValueError(f"--axes names {len(names)} axes, but the array has shape {shape}")
     sizes = list(zip(names, shape, strict=False))
     index = tuple(_pick(name, size) for name, size in sizes)
-    kept = {name: size for name, size in sizes if name in _ORDER}
-    check_size(tuple(kept.values()) if stored.sliceable else shape)
+    kept = [(name, size) for name, size in sizes if name in _ORDER]
+    check_size(tuple(size for _, size in kept) if stored.sliceable else shape)
     array = np.asarray(stored.read(index))
-    if "parts" in kept and (kept["parts"] != 2 or np.iscomplex(array).any()):
-        raise ValueError("the parts axis must have length 2, in an array of real numbers")
-    array = array.transpose([list(kept).index(name) for name in _ORDER if name in kept])
-    array = array @ np.array([1, 1j]) if "parts" in kept else array
-    H = np.array(array, np.complex128, order="C").reshape([kept.get(n, 1) for n in _ORDER[:4]])
-    return H, "parts" not in kept and not H.imag.any()
+    # Axes of one name become one, as a panel's rows and columns do, with the last fastest.
+    array = array.transpose(sorted(range(len(kept)), key=lambda j: _ORDER.index(kept[j][0])))
+    whole_shape = [math.prod(size for own, size in kept if own == name) for name in _ORDER[:4]]
+    if paired := "parts" in names:
+        if array.shape[-1] != 2 or np.iscomplex(array).any():
+            raise ValueError("the parts axis must have length 2, in an array of real numbers")
+        array = array @ np.array([1, 1j])
+    H = np.array(array, np.complex128, order="C").reshape(whole_shape)
+    return H, not (paired or H.imag.any())
 
 
 def _in_pairs(stored: Stored) -> bool:
@@ -80,9 +85,9 @@ def _parse(axes: str) -> list[str]:
     names = [name.replace(" ", "") for name in axes.lower().split(",")]
     names = ["subbands" if name in ("subcarrier", "subcarriers") else name for name in names]
     names = [name + "s" if name + "s" in _ORDER else name for name in names]
-    for name in _ORDER:
+    for name in ("users", "parts"):
         if names.count(name) > 1:
-            raise ValueError(f"--axes names {name} twice")
+            raise ValueError(f"--axes names {name} twice; pick an entry of one, as in other=0")
     if "antennas" not in names:
         raise ValueError(f"--axes {axes} does not name the antennas; {_HOW}")
     return names

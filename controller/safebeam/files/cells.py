@@ -15,6 +15,12 @@ _BRACKETED_REAL = re.compile(
 )  # an accountant's negative, or a programmer's positive
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A|#+$)")  # but not a spreadsheet's #DIV/0! or ####
 _LOOKS_NUMERIC = re.compile(r"[(+-]*[.,]?\d[^\s_:/]*$")
+# Quoted text, or else numbers in brackets that fill a cell. A line that is cut short ends them.
+_QUOTED_OR_LIST = re.compile(
+    r'"[^"]*"|(?<![^\s,;|])(\[ *[(+-]*\.?\d[-+\d \t.,;()eEij]*(?:](?![^\s,;|])|$))', re.M
+)
+_ENTRY = re.compile(r"[\[\s,;][(+-]*\.?\d")
+_IMAGINARY = re.compile(r"(?<=[\d.])\s+([+-])\s*(?=[\d.]+(e[+-]?\d+)?[ij]\b)", re.I)
 
 
 class Row(NamedTuple):
@@ -32,6 +38,19 @@ def number(cell: str) -> complex | None:
         return complex(_UNIT_FIRST.sub(r"\1\2j", text))
     except ValueError:
         return None
+
+
+def items(cell: str) -> list[str]:
+    """The entries of a cell such as ``[1 2]`` or ``[1, 2]``; none if it is not such a list."""
+    if not (cell.startswith("[") and cell.endswith("]")):
+        return []
+    text = _IMAGINARY.sub(r"\1", cell[1:-1]).strip(",; \n")
+    return [item.strip() for item in text.split(next((m for m in ";," if m in text), None))]
+
+
+def is_list(cell: str) -> bool:
+    """A mistyped list counts too, so that it is refused and not passed over as words."""
+    return cell.startswith("[") and ":" not in cell and len(_ENTRY.findall(cell)) > 1
 
 
 def split(text: str) -> tuple[list[str] | None, list[Row]]:
@@ -82,9 +101,9 @@ def _header(rows: list[list[str]]) -> list[str] | None:
 
 
 def _rows(text: str) -> list[Row]:
-    lines = [
-        line for line in text.split("\n") if re.search(r"\d", line) and not _COMMENT.match(line)
-    ]
+    text = _QUOTED_OR_LIST.sub(lambda match: f'"{match[1]}"' if match[1] else match[0], text)
+    bare = re.sub(r'"\[[^]"]*]?"', "0", text).split("\n")
+    lines = [line for line in bare if re.search(r"\d", line) and not _COMMENT.match(line)]
     sample = re.sub(r'"[^"]*"', "", lines[-1]).strip() if lines else ""
     delimiter = next((mark for mark in ";\t|," if mark in sample), None)
     if delimiter is None:
@@ -98,7 +117,7 @@ def _rows(text: str) -> list[Row]:
 def _is_data(row: Row) -> bool:
     """A mistyped number counts too, so that its row is refused and not skipped as a title."""
     numeric = (number(cell) is not None or _LOOKS_NUMERIC.match(cell) for cell in row.cells)
-    return not _COMMENT.match(row.cells[0]) and any(numeric)
+    return not _COMMENT.match(row.cells[0]) and (any(numeric) or any(map(is_list, row.cells)))
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:

@@ -1,6 +1,5 @@
 """What each column of a table is: an index, a value of the channel, or one to refuse by name."""
 
-from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -8,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.files import names
-from safebeam.files.cells import Row, is_word, number
+from safebeam.files.cells import Row, is_list, is_word, number
+from safebeam.files.headings import of_values, stranger
 from safebeam.files.names import Name
+from safebeam.files.parts import join_parts
+from safebeam.files.values import in_cells, in_lists
 from safebeam.numerics.arrays import Complexes
 
 _ROW_LABELS = ("", "index", "unnamed 0")  # what heads a data frame's own index
-_MEASURES = {"rssi", "rsrp", "snr", "sinr", "cqi", "mcs", "noise", "agc", "power", "seq", "count"}
 
 
 class Columns(NamedTuple):
@@ -23,17 +24,18 @@ class Columns(NamedTuple):
     headings: list[Name]  # of those
     paired: bool  # whether they came as parts
     notes: list[str]
+    first_gap: str
 
 
-def sort_out(
-    header: list[str] | None, rows: list[Row], skipped: Sequence[str], gaps: bool
-) -> Columns:
+def sort_out(header: list[str] | None, rows: list[Row], skipped: Sequence[str]) -> Columns:
     headings = header or [""] * len(rows[0].cells)
     indices: dict[str, list[int]] = {}
-    words, columns = [], []
+    words, columns, lists = [], [], []
     for j in _not_skipped(headings, skipped):
         cells = [row.cells[j] for row in rows]
-        if (axis := names.axis_named(headings[j])) not in ("", "parts"):
+        if any(map(is_list, cells)) and all(map(is_word, cells)):
+            lists.append(j)
+        elif (axis := names.axis_named(headings[j])) not in ("", "parts"):
             indices.setdefault(axis, []).append(j)
         elif header and j == 0 and " ".join(names.words_of(headings[j])) in _ROW_LABELS:
             continue
@@ -46,15 +48,99 @@ def sort_out(
             words.append(j)
         else:
             columns.append(j)
+    if lists and not any(_holds_channel(headings[j], rows, j) for j in columns):
+        return _of_lists(headings, rows, indices, words, columns, lists)
+    if "antennas" not in indices and (ports := _ports(headings, rows, columns + words, columns)):
+        indices["antennas"] = ports[:1]
+        columns = [j for j in columns if j not in ports]
+        words = [j for j in words if j not in ports] + ports[1:]
     if not columns:
         raise ValueError("no column holds channel values")
-    parsed = [names.parse(headings[j]) for j in columns]
-    _refuse_strangers(parsed)
-    values = np.array([[_value(row, j, gaps) for j in columns] for row in rows])
-    if not any(name.part for name in parsed):
+    parsed = of_values([headings[j] for j in columns])
+    values, first_gap = in_cells(rows, columns)
+    if paired := any(name.part for name in parsed):
+        values, parsed, notes = join_parts(values, parsed)
+    else:
         notes = _check_real_columns(values, rows, columns, parsed)
-        return Columns(indices, words, values, parsed, False, notes)
-    return Columns(indices, words, *_join_parts(values, parsed))
+    return Columns(indices, words + lists, values, parsed, paired, notes, first_gap)
+
+
+def _holds_channel(heading: str, rows: list[Row], column: int) -> bool:
+    name = names.parse(heading)
+    imaginary = ((number(row.cells[column]) or 0).imag for row in rows)
+    return bool(name.part or name.stem == ("h",) or any(imaginary))
+
+
+def _of_lists(
+    headings: list[str],
+    rows: list[Row],
+    indices: dict[str, list[int]],
+    words: list[int],
+    numbers: list[int],
+    lists: list[int],
+) -> Columns:
+    """In a packet log each list runs over the antennas, and the `numbers` are metadata."""
+    for j in indices.pop("antennas", []):
+        if _varies(rows, j):
+            raise ValueError(
+                f"column {headings[j]!r} numbers antennas, and so would the lists in brackets; "
+                f"give each number a row of its own, or give --skip-columns '{headings[j]}'"
+            )
+    if len(lists) > 1 and not all(headings):
+        raise ValueError(
+            f"columns {names.few([str(j + 1) for j in lists])} hold lists; head them, as real and "
+            "imag, or pass over all but one with --skip-columns"
+        )
+    blocks = [in_lists(rows, j) for j in lists]
+    parsed = [
+        name._replace(places=(*name.places, ("antennas", k)))
+        for name, block in zip(of_values([headings[j] for j in lists]), blocks, strict=True)
+        for k in range(block.array.shape[1])
+    ]
+    values = np.hstack([block.array for block in blocks])
+    notes: list[str] = []
+    if paired := any(name.part for name in parsed):
+        values, parsed, notes = join_parts(values, parsed)
+    if numbers:
+        passed = names.few([headings[j] or str(j + 1) for j in numbers])
+        notes.append(f"read the lists in brackets, and passed over the columns {passed}")
+    first_gap = next((block.first_gap for block in blocks if block.first_gap), "")
+    return Columns(indices, words, values, parsed, paired, notes, first_gap)
+
+
+def _ports(headings: list[str], rows: list[Row], free: list[int], columns: list[int]) -> list[int]:
+    """Columns such as ``rx_port``, of which the first numbers the antennas and no other varies.
+
+    Whose antennas they are depends on the link's direction. They are the base station's if nothing
+    else in the table could be.
+    """
+    ports = [
+        j
+        for j in free
+        if names.is_port(names.words_of(headings[j]))
+        and not any((number(row.cells[j]) or 0).imag for row in rows)
+    ]
+    others = [j for j in columns if j not in ports]
+    if not ports or not others:
+        return []
+    parsed = of_values([headings[j] for j in others])
+    if any(axis in ("", "antennas") for name in parsed for axis, _ in name.places):
+        return []
+    if len({(name.text.lower(), name.places) for name in parsed}) < len(parsed):
+        return []
+    if len(parsed) > 1 and not (parsed[0].part or parsed[0].places):
+        return []
+    varying = [j for j in ports if _varies(rows, j)]
+    if len(varying) > 1:
+        raise ValueError(
+            f"{headings[varying[0]]!r} and {headings[varying[1]]!r} both number antennas; rename "
+            "the base station's antenna, and the terminal's user"
+        )
+    return sorted(ports, key=lambda j: j not in varying)
+
+
+def _varies(rows: list[Row], column: int) -> bool:
+    return len({row.cells[column] for row in rows}) > 1
 
 
 def _not_skipped(headings: list[str], skipped: Sequence[str]) -> list[int]:
@@ -73,54 +159,6 @@ def _is_valued(heading: str, headings: list[str]) -> bool:
     name = names.parse(heading)
     siblings = sum(names.parse(other).family == name.family for other in headings)
     return bool(name.part or (name.places and siblings > 1))
-
-
-def _stranger(name: Name) -> ValueError:
-    return ValueError(
-        f"column {name.text!r} is headed unlike the channel's, and is none of slot, subcarrier, "
-        f"user or antenna; rename it, or give --skip-columns '{name.text}'"
-    )
-
-
-def _refuse_strangers(parsed: list[Name]) -> None:
-    """Numbered or paired headings must all be of one family. Plain words may be antennas' names."""
-    marked = [name for name in parsed if name.places or name.part]
-    usual = Counter(name.family for name in marked).most_common(1)
-    for name in parsed:
-        if (usual and name.family != usual[0][0]) or _MEASURES & set(name.stem):
-            raise _stranger(name)
-
-
-def _value(row: Row, column: int, gaps: bool) -> complex:
-    cell = row.cells[column]
-    value = complex("nan") if cell.lower() in ("", "na", "n/a", "#n/a", "null") else number(cell)
-    if value is None or not (gaps or np.isfinite(value)):
-        fault = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-        remedy = "" if value is None else "; --skip-gaps leaves such slots out"
-        raise ValueError(f"line {row.line}, column {column + 1} {fault}{remedy}")
-    return value
-
-
-def _join_parts(
-    values: Complexes, parsed: list[Name]
-) -> tuple[Complexes, list[Name], bool, list[str]]:
-    """Each first part takes the next second part that is headed alike."""
-    free, pairs = list(range(len(parsed))), []
-    for j, name in enumerate(parsed):
-        wanted = names.PARTNERS.get(name.part), name.places
-        if match := [k for k in free if (parsed[k].part, parsed[k].places) == wanted]:
-            pairs.append((j, match[0]))
-            free = [k for k in free if k not in pairs[-1]]
-    if free:
-        text = parsed[free[0]].text
-        raise ValueError(
-            f"column {text!r} is not half of a pair of real and imaginary parts, or of magnitude "
-            f"and phase; --skip-columns '{text}' passes over it"
-        )
-    joined = [names.joined(parsed[j], values[:, j], parsed[k], values[:, k]) for j, k in pairs]
-    assumed = any(name.part == "phase" and not name.unit for name in parsed)
-    notes = ["took the phases to be in radians"] * assumed
-    return np.array(joined).T, [parsed[j] for j, _ in pairs], True, notes
 
 
 def _check_real_columns(
@@ -143,7 +181,7 @@ def _check_real_columns(
         if any(mark in row.cells[j].lower() for row in rows for mark in "ij"):
             continue
         if parsed[place].text:
-            raise _stranger(parsed[place])
+            raise stranger([parsed[place]])
         doubt = f"column {j + 1} is real beside complex ones; --skip-columns {j + 1} passes over it"
         others = np.abs(np.delete(known, place, axis=1)).max()
         if whole[:, place].all() and np.abs(known[:, place]).min() > 3 * others:

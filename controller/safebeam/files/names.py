@@ -1,6 +1,7 @@
 """What a heading, or the name of a variable or a dimension, says."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +23,14 @@ _PARTS = {
 }
 _UNITS = {"db": "db", "degrees": "deg degree degrees", "radians": "rad radian radians"}
 _FILLERS = ("id", "index", "idx", "no", "number", "num", "s", "ms", "us", "ns", "hz", "khz", "mhz")
+_PORT = {"rx", "tx", "port", "chain", "element"}
+_PANEL = {"row", "col", "column", "pol"}
 _AXIS_OF, _PART_OF, _UNIT_OF = (
     {word: meaning for meaning, words in table.items() for word in words.split()}
     for table in (_AXES, _PARTS, _UNITS)
 )
 PARTNERS = {"real": "imaginary", "magnitude": "phase"}
+MOST_LISTED = 12  # names in one message
 
 
 class Name(NamedTuple):
@@ -52,7 +56,23 @@ def words_of(text: str) -> list[str]:
 def axis_named(text: str) -> str:
     """The axis that an index column or a dimension stands for; empty if none."""
     words = [word for word in words_of(text) if word not in _FILLERS]
+    if len(words) == 2 and words[1] in _PANEL and _axis(words[0]) == "antennas":
+        return "antennas"
     return _axis(words[0]) if len(words) == 1 else ""
+
+
+def is_port(words: Sequence[str]) -> bool:
+    """Whether they name antennas without saying whose, as ``rx_port`` and ``tx_ant`` do."""
+    rest = {word.removesuffix("s") for word in words if word not in _FILLERS}
+    return bool(rest & _PORT) and all(_axis(word) == "antennas" for word in rest - _PORT)
+
+
+def few(names: Sequence[str]) -> str:
+    """Names for a message, with a count in place of most if they are many."""
+    if len(names) <= MOST_LISTED:
+        return ", ".join(names)
+    shown = MOST_LISTED // 3
+    return f"{', '.join(names[:shown])} and {len(names) - shown} more, {len(names)} in all"
 
 
 def parse(text: str) -> Name:

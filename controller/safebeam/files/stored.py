@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safebeam.files.names import few
+
 MAX_ENTRIES = 2**24
 MAX_LOADED_BYTES = 16 * MAX_ENTRIES + 2**20  # of a file that can only be loaded whole
 NUMERIC = "iufc"
@@ -25,6 +27,7 @@ class Stored(NamedTuple):
     nested: bool = False  # it was put together from a cell array
     axes: tuple[str, ...] = ()  # the file's own names for them
     notes: tuple[str, ...] = ()  # what was assumed or changed in reading it
+    first_gap: str = ""  # where the file first lacks a value, in the format's own terms
 
 
 class Unreadable(NamedTuple):
@@ -75,7 +78,7 @@ def lazily(
 
         return Stored(shape, joined, True)
     if dtype.names:
-        return Unreadable(f"records with the fields {', '.join(dtype.names)}")
+        return Unreadable(f"records with the fields {few(dtype.names)}")
     return Unreadable("pickled objects", True) if dtype.kind == "O" else None
 
 

@@ -1,6 +1,7 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+import re
 from pathlib import Path
 
 MAX_BYTES = 2**24
@@ -11,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f\x7f]")
 
 
 def read_text(path: Path) -> str:
@@ -19,8 +21,14 @@ def read_text(path: Path) -> str:
     # A legacy code page can only spoil a title: any number that it touches is refused.
     text = decode(path.read_bytes(), errors="replace")
     if "\0" in text:
-        raise ValueError("the format is not NPY, NPZ, MAT, HDF5, netCDF, CSV or Octave's text")
+        raise ValueError("the text holds zero bytes, so it is damaged; save it again")
     return text
+
+
+def is_binary(text: str) -> bool:
+    """Bytes that were not decoded prove nothing alone, since a legacy code page has them too."""
+    controls = len(_CONTROL.findall(text))
+    return "\0" in text or (controls > 0 and 4 * (controls + text.count("\ufffd")) > len(text))
 
 
 def decode(data: bytes, errors: str = "strict") -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import permutations
 from typing import Any
 
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ def choose(variables: Variables, wanted: str | None, lone: bool) -> tuple[str, S
     pairs, halves = _pairs(variables)
     variables = pairs | variables
     if not variables:
-        raise ValueError("the file holds no array of numbers; spreadsheets must be saved as CSV")
+        raise ValueError("the file holds no array of numbers")
     passed: list[str] = []
     if wanted is None:
         found = [name for name in variables if name not in halves and _is_sizeable(variables[name])]
@@ -30,12 +31,14 @@ def choose(variables: Variables, wanted: str | None, lone: bool) -> tuple[str, S
         if len(found) > 1 and (chosen := _clear_favourite({n: variables[n] for n in found})):
             passed, found = [name for name in found if name != chosen], [chosen]
         fault = "the file holds several arrays"
+        offered = found
     else:
         alike = [name for name in variables if name.lower() == wanted.lstrip("/").lower()]
         found = [wanted.lstrip("/")] if wanted.lstrip("/") in variables else alike
         fault = f"the file holds no array of numbers named {wanted!r}"
+        offered = found or [name for name in variables if wanted.lower() in name.lower()]
     if len(found) != 1:
-        choices = _listed(variables, found or list(variables))
+        choices = _listed(variables, offered or list(variables))
         raise ValueError(f"{fault}; choose with --variable from {choices}")
     stored = variables[found[0]]
     if isinstance(stored, Unreadable):
@@ -47,9 +50,16 @@ def choose(variables: Variables, wanted: str | None, lone: bool) -> tuple[str, S
 
 
 def _listed(variables: Variables, chosen: list[str]) -> str:
+    """A long list is cut short, so there the likeliest come first."""
+
+    def rank(name: str) -> tuple[bool, bool]:
+        own = name.rpartition("/")[2]
+        return not getattr(variables[name], "is_complex", False), not _CHANNEL_LIKE.search(own)
+
+    chosen = sorted(chosen, key=rank) if len(chosen) > names.MOST_LISTED else chosen
     each = ((name, variables[name]) for name in chosen)
-    return ", ".join(
-        f"{name} {v.shape if isinstance(v, Stored) else f'({v.what})'}" for name, v in each
+    return names.few(
+        [f"{name} {v.shape if isinstance(v, Stored) else f'({v.what})'}" for name, v in each]
     )
 
 
@@ -91,17 +101,15 @@ def _rivals(name: str, chosen: Stored, other_name: str, other: Stored | Unreadab
 
 def _pairs(variables: Variables) -> tuple[Variables, set[str]]:
     """The arrays that two real ones make as parts, and the names of those halves."""
-    real = {
-        names.parse(name): each
-        for name, each in variables.items()
-        if isinstance(each, Stored) and not each.is_complex
-    }
+    alike: dict[object, dict[names.Name, Stored]] = {}
+    for text, each in variables.items():
+        if isinstance(each, Stored) and not each.is_complex and (name := names.parse(text)).part:
+            alike.setdefault((name.stem, name.places, each.shape, each.axes), {})[name] = each
     pairs: Variables = {}
     halves: set[str] = set()
-    for first, a in real.items():
-        for second, b in real.items():
-            partners = names.PARTNERS.get(first.part) == second.part and first[1:3] == second[1:3]
-            if partners and (a.shape, a.axes) == (b.shape, b.axes):
+    for real in alike.values():
+        for (first, a), (second, b) in permutations(real.items(), 2):
+            if names.PARTNERS.get(first.part) == second.part:
                 whole = _whole_name(first.text, second.text)
                 whole = f"{first.text}+{second.text}" if whole in variables or not whole else whole
                 pairs[whole] = _joined(first, a, second, b)
@@ -121,4 +129,4 @@ def _joined(first: names.Name, a: Stored, second: names.Name, b: Stored) -> Stor
 
     assumed = second.part == "phase" and not second.unit
     notes = (f"took {second.text} to be in radians",) * assumed
-    return a._replace(read=read, is_complex=True, notes=notes)
+    return a._replace(read=read, is_complex=True, maybe_parts=False, notes=notes)

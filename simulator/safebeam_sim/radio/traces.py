@@ -1,6 +1,7 @@
 """Measured channels in a scenario: their sizes, and whether the stated error can fit them."""
 
 import logging
+import re
 from functools import lru_cache
 from pathlib import Path
 
@@ -66,7 +67,12 @@ def read_trace(trace: Trace) -> Reading:
 @lru_cache(maxsize=1)
 def _read_version(trace: Trace, version: tuple[int, ...]) -> Reading:
     options = trace.model_dump()
-    return read_file(options.pop("file"), **options)
+    try:
+        return read_file(options.pop("file"), **options)
+    except ValueError as error:  # these options are keys here, and not flags
+        advice = re.sub(r"--(dtype|shape) ", r"--set trace.\1=", str(error))
+        advice = advice.replace("--merge-soundings", "--set trace.merge_soundings=true")
+        raise ValueError(advice) from None
 
 
 def _misfit(channels: Complexes, variances: Reals) -> str:

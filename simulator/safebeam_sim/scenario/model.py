@@ -108,6 +108,9 @@ class Trace(Section):
     conjugate: bool = False
     skip_columns: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     skip_gaps: bool = False
+    merge_soundings: bool = False
+    dtype: str | None = None
+    shape: str | tuple[int, ...] | None = None
 
 
 class Csi(Section):

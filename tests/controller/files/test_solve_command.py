@@ -102,3 +102,34 @@ def test_bad_input_gets_one_line(command, arguments, message):
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
     np.testing.assert_array_equal(np.load("h.npz")["H"], TRACE)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice", "powers"),
+    [
+        ("twice.csv", "", [0.032165, 0.024208]),
+        ("bracketed.csv", "--axes users,antennas,parts", [0.091258]),
+        ("lettered_users.csv", "", [0.091258]),
+        ("ports.csv", "", [0.091258]),
+        ("own_slots.csv", "--merge-soundings", [0.091258] * 3),
+        ("own_slots.csv --skip-gaps", "--merge-soundings", [0.091258] * 3),
+        ("comb.csv", "--merge-soundings", [0.091258] * 3),
+        ("parts.json", "", [0.091258]),
+        ("capture.sigmf-meta --axes users,antennas", "", [0.091258]),
+        ("raw.cfile", "--dtype complex64 --shape -1,2,3", [0.091258]),
+        ("panel.npy --axes users,antennas,antennas", "", [0.091258]),
+    ],
+)
+def test_a_file_is_solved_at_once_or_by_the_advice(command, arguments, advice, powers):
+    spec = "--sinr-db 7 --outage 0.1 --noise-power 0.1 --error-var 0.002 --json"
+    arguments = f"{Path(__file__).with_name('forms')}/{arguments} {spec}"
+    if advice:
+        code, _, err = command(arguments)
+        assert (code, advice in err) == (2, True)
+    _, out, _ = command(f"{arguments} {advice}")
+    assert [each["power"] for each in json.loads(out)] == pytest.approx(powers, rel=2e-4)
+
+
+def test_a_pytorch_file_is_refused_with_the_line_that_converts_it(command):
+    code, _, err = command(f"{Path(__file__).with_name('forms')}/tensor.pt {SPEC}")
+    assert (code, "a PyTorch file" in err, "np.save(" in err) == (2, True, True)
