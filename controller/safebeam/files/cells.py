@@ -6,6 +6,7 @@ import re
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
+from safebeam.files.headings import series
 from safebeam.files.names import axis_named, parse
 
 _SPACED_SIGN = re.compile(r"\s*([+-])\s*")
@@ -76,9 +77,9 @@ def split(text: str) -> tuple[list[str] | None, list[Row]]:
 
 def _headed_alike(headings: list[str], used: list[int]) -> list[int]:
     """The columns that are numbered as those in use are. An empty one is a fault, not a margin."""
-    names = [parse(heading) for heading in headings]
-    families = {name.family for j, name in enumerate(names) if name.places and j in used}
-    return [j for j, name in enumerate(names) if name.family in families]
+    keys = [series(heading) for heading in headings]
+    in_use = {key for j, key in enumerate(keys) if key and j in used}
+    return [j for j, key in enumerate(keys) if key in in_use]
 
 
 def is_word(cell: str) -> bool:
@@ -143,8 +144,7 @@ def _check_decimal_marks(rows: list[Row]) -> None:
         for mark in ".,"
     ]
     if marked[0] and marked[1]:
-        (point_line, point), (comma_line, comma) = marked[0], marked[1]
+        found = (f"line {line} has {cell!r}" for line, cell in dict.fromkeys(filter(None, marked)))
         raise ValueError(
-            f"line {point_line} has {point!r} and line {comma_line} has {comma!r}; "
-            "use one decimal mark, and no thousands separators"
+            f"{' and '.join(found)}; use one decimal mark, and no thousands separators"
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from safebeam.files import names
 from safebeam.files.cells import Row, is_list, is_word, number
-from safebeam.files.headings import of_values, stranger
+from safebeam.files.headings import of_values, series, stranger
 from safebeam.files.names import Name
 from safebeam.files.parts import join_parts
 from safebeam.files.values import in_cells, in_lists
@@ -51,9 +51,9 @@ def sort_out(header: list[str] | None, rows: list[Row], skipped: Sequence[str]) 
     if lists and not any(_holds_channel(headings[j], rows, j) for j in columns):
         return _of_lists(headings, rows, indices, words, columns, lists)
     if "antennas" not in indices and (ports := _ports(headings, rows, columns + words, columns)):
-        indices["antennas"] = ports[:1]
+        indices["antennas"] = [j for j in ports if _varies(rows, j)] or ports
         columns = [j for j in columns if j not in ports]
-        words = [j for j in words if j not in ports] + ports[1:]
+        words = [j for j in sorted({*words, *ports}) if j not in indices["antennas"]]
     if not columns:
         raise ValueError("no column holds channel values")
     parsed = of_values([headings[j] for j in columns])
@@ -67,8 +67,7 @@ def sort_out(header: list[str] | None, rows: list[Row], skipped: Sequence[str]) 
 
 def _holds_channel(heading: str, rows: list[Row], column: int) -> bool:
     name = names.parse(heading)
-    imaginary = ((number(row.cells[column]) or 0).imag for row in rows)
-    return bool(name.part or name.stem == ("h",) or any(imaginary))
+    return bool(name.part or name.stem == ("h",)) or _is_complex(rows, column)
 
 
 def _of_lists(
@@ -109,34 +108,35 @@ def _of_lists(
 
 
 def _ports(headings: list[str], rows: list[Row], free: list[int], columns: list[int]) -> list[int]:
-    """Columns such as ``rx_port``, of which the first numbers the antennas and no other varies.
+    """The columns such as ``rx_port`` or ``ant_row``, if they number the base station's antennas.
 
-    Whose antennas they are depends on the link's direction. They are the base station's if nothing
-    else in the table could be.
+    Which end of the link a port is at depends on the link's direction. It is the base station's
+    if nothing else in the table could be.
     """
-    ports = [
-        j
-        for j in free
-        if names.is_port(names.words_of(headings[j]))
-        and not any((number(row.cells[j]) or 0).imag for row in rows)
-    ]
-    others = [j for j in columns if j not in ports]
-    if not ports or not others:
+    words = {j: names.words_of(headings[j]) for j in free}
+    panel = [j for j in free if names.is_panel(words[j])]
+    ports = [j for j in free if names.is_port(words[j]) and not _is_complex(rows, j)]
+    others = [headings[j] for j in columns if j not in panel + ports]
+    if not (panel + ports and others and _is_one_value_per_user(of_values(others))):
         return []
-    parsed = of_values([headings[j] for j in others])
-    if any(axis in ("", "antennas") for name in parsed for axis, _ in name.places):
-        return []
-    if len({(name.text.lower(), name.places) for name in parsed}) < len(parsed):
-        return []
-    if len(parsed) > 1 and not (parsed[0].part or parsed[0].places):
-        return []
-    varying = [j for j in ports if _varies(rows, j)]
+    varying = [j for j in ports if _varies(rows, j)] + panel[:1]
     if len(varying) > 1:
         raise ValueError(
             f"{headings[varying[0]]!r} and {headings[varying[1]]!r} both number antennas; rename "
             "the base station's antenna, and the terminal's user"
         )
-    return sorted(ports, key=lambda j: j not in varying)
+    return panel + ports
+
+
+def _is_one_value_per_user(parsed: list[Name]) -> bool:
+    by_antenna = any(axis in ("", "antennas") for name in parsed for axis, _ in name.places)
+    distinct = len({name.text.lower() for name in parsed}) == len(parsed)
+    marked = bool(parsed[0].part or parsed[0].places)
+    return not by_antenna and distinct and (marked or len(parsed) == 1)
+
+
+def _is_complex(rows: list[Row], column: int) -> bool:
+    return any((number(row.cells[column]) or 0).imag for row in rows)
 
 
 def _varies(rows: list[Row], column: int) -> bool:
@@ -156,9 +156,8 @@ def _not_skipped(headings: list[str], skipped: Sequence[str]) -> list[int]:
 
 def _is_valued(heading: str, headings: list[str]) -> bool:
     """Whether it is headed as a value is, so that words in it are mistakes."""
-    name = names.parse(heading)
-    siblings = sum(names.parse(other).family == name.family for other in headings)
-    return bool(name.part or (name.places and siblings > 1))
+    key = series(heading)
+    return bool(names.parse(heading).part or (key and list(map(series, headings)).count(key) > 1))
 
 
 def _check_real_columns(

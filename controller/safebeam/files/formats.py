@@ -22,7 +22,7 @@ _SIGNATURES = {
     rb"CDF[\x01\x02]": in_netcdf,
 }
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc")
-_SIGMF = re.compile(r'"global"\s*:.*"core:datatype"\s*:', re.S)
+_SIGMF = re.compile(r'"core:(datatype|version)"\s*:')
 
 
 def variables_in(
@@ -53,7 +53,7 @@ def variables_in(
         raise ValueError("the file does not hold bare samples, so give it no type or shape")
     if lister is not None:
         return lister(path), lister is in_npy
-    if json_files.START.match(text):
+    if json_files.is_json(text):
         return json_files.in_json(path, skipped), False
     return in_csv(path, skipped), True
 
@@ -65,5 +65,4 @@ def _is_plain(head: bytes) -> bool:
 def _sigmf_metadata(path: Path, text: str) -> Path | None:
     if path.suffix == ".sigmf-data" and (meta := path.with_suffix(".sigmf-meta")).exists():
         return meta
-    is_object = text.lstrip().startswith("{") and not is_binary(text)
-    return path if is_object and _SIGMF.search(read_text(path)) else None
+    return path if json_files.is_json(text) and _SIGMF.search(read_text(path)) else None

@@ -27,6 +27,14 @@ def of_values(headings: list[str]) -> list[Name]:
     return parsed
 
 
+def series(heading: str) -> object:
+    """What numbered or lettered headings share with their siblings; None for any other."""
+    if (name := names.parse(heading)).places:
+        return name.family
+    match = re.search(_LABEL.format("user|ue|antenna|ant"), heading)
+    return name.stem[:1] if match and len(match[1] or match[2]) == 1 else None
+
+
 def stranger(odd: list[Name]) -> ValueError:
     many = len(odd) > names.MOST_LISTED
     patterns = dict.fromkeys(re.sub(r"\d+", "*", n.text) if many else n.text for n in odd)

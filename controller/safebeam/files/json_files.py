@@ -17,11 +17,20 @@ from safebeam.files.table import tabulated
 from safebeam.files.text import read_text
 
 # An object, nested lists, or a line that is one list of numbers. A table may start with [ too.
-START = re.compile(
-    r"""\s*(\{\s*["'}]|\[\s*[\[{]|\[(\s*[-\d.eE+]+\s*,)+\s*[-\d.eE+]+\s*] *$)""", re.M
-)
-
+_START = re.compile(r"""(\{\s*["'}]|\[\s*[\[{]|\[([-+.eE\d\s]+,)+[-+.eE\d\s]+] *$)""", re.M)
+_REMARK = re.compile(r"^[ \t]*(//|#|```).*", re.M)
 _SPACE = re.compile(r"\s*")
+
+
+def is_json(start: str) -> bool:
+    """A table with settings in JSON above it is not."""
+    if not _START.match(text := _REMARK.sub("", start).lstrip()):
+        return False
+    try:
+        _, end = json.JSONDecoder().raw_decode(text)
+    except json.JSONDecodeError:  # it goes on past `start`, or is damaged
+        return True
+    return text[end:].lstrip("\x1a \t\n")[:1] in "[{/"
 
 
 def in_json(path: Path, skipped: Sequence[str]) -> Named:
@@ -41,7 +50,7 @@ def in_json(path: Path, skipped: Sequence[str]) -> Named:
 
 
 def documents(path: Path) -> list[Any]:
-    text, found, end = read_text(path).rstrip("\x1a \t\n"), [], 0
+    text, found, end = _REMARK.sub("", read_text(path)).rstrip("\x1a \t\n"), [], 0
     decoder = json.JSONDecoder(object_pairs_hook=_object)
     try:
         while end < len(text):

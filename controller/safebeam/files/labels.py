@@ -27,6 +27,11 @@ def positions(
     if by_order or len(columns) > 1 or None in values:
         return in_order_met(labels)
     numbers = np.array(values, complex).real
+    if not (finite := np.isfinite(numbers)).all():
+        raise ValueError(
+            f"line {rows[finite.argmin()].line}, column {columns[0] + 1} is not a finite number, "
+            f"so it is none of the {axis}; correct or remove that line"
+        )
     if axis == "times" and all(label[0].isdecimal() for label in labels):
         first = min(int(label[0]) for label in labels)  # nanoseconds since 1970 outrun a float
         numbers = np.array([int(label[0]) - first for label in labels], float)

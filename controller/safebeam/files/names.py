@@ -56,8 +56,6 @@ def words_of(text: str) -> list[str]:
 def axis_named(text: str) -> str:
     """The axis that an index column or a dimension stands for; empty if none."""
     words = [word for word in words_of(text) if word not in _FILLERS]
-    if len(words) == 2 and words[1] in _PANEL and _axis(words[0]) == "antennas":
-        return "antennas"
     return _axis(words[0]) if len(words) == 1 else ""
 
 
@@ -65,6 +63,11 @@ def is_port(words: Sequence[str]) -> bool:
     """Whether they name antennas without saying whose, as ``rx_port`` and ``tx_ant`` do."""
     rest = {word.removesuffix("s") for word in words if word not in _FILLERS}
     return bool(rest & _PORT) and all(_axis(word) == "antennas" for word in rest - _PORT)
+
+
+def is_panel(words: Sequence[str]) -> bool:
+    """Whether they name one of a panel's dimensions, as ``ant_row`` does."""
+    return len(words) == 2 and _axis(words[0]) == "antennas" and words[1] in _PANEL
 
 
 def few(names: Sequence[str]) -> str:

@@ -25,7 +25,8 @@ def join_parts(values: Complexes, parsed: list[Name]) -> tuple[Complexes, list[N
         a, b, known = kept.setdefault((first.places, met[form]), (j, k, value))
         if a == j:
             continue
-        if (np.abs(value - known) > _ROUNDING * np.abs(np.nan_to_num(known)).max()).any():
+        both = np.isfinite(value) & np.isfinite(known)
+        if (abs(value[both] - known[both]) > _ROUNDING * abs(known[both]).max(initial=0)).any():
             raise ValueError(
                 f"{parsed[a].text!r} and {parsed[b].text!r} give other values than {first.text!r} "
                 f"and {second.text!r}; pass over one pair, as by --skip-columns "

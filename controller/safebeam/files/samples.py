@@ -28,19 +28,27 @@ def in_samples(path: Path, dtype: str, shape: Shape) -> Named:
 
 def in_sigmf(path: Path, shape: Shape) -> Named:
     """`path` is the metadata. The axes are samples and then channels, unless `shape` is given."""
-    (meta,) = documents(path)
-    core = {key.removeprefix("core:"): value for key, value in meta["global"].items()}
-    data = path.with_suffix(".sigmf-data")
-    data = path.with_name(Path(core["dataset"]).name) if core.get("dataset") else data
+    meta = documents(path)[0]
+    if "global" not in meta or "core:datatype" not in (core := meta["global"]):
+        raise ValueError("SigMF metadata needs global and its core:datatype; give one recording")
+    data = path.with_name(Path(core.get("core:dataset") or f"{path.stem}.sigmf-data").name)
     if not data.is_file():
         raise ValueError(f"the samples are missing; put {data.name} beside the metadata")
-    headers = [int(each.get("core:header_bytes") or 0) for each in meta.get("captures") or ()]
+    headers = [_count(each, "core:header_bytes", 0) for each in meta.get("captures") or ()]
     if any(headers[1:]):
         raise ValueError("headers lie between the captures; save the samples alone, or as NPY")
-    sizes = [-1, int(core.get("num_channels", 1))] if shape is None else _sizes(shape)
-    dtype = _sample_type(str(core["datatype"]))
-    stored = _mapped(data, dtype, sizes, sum(headers), int(core.get("trailing_bytes") or 0))
+    sizes = [-1, _count(core, "core:num_channels", 1)] if shape is None else _sizes(shape)
+    dtype = _sample_type(str(core["core:datatype"]))
+    stored = _mapped(data, dtype, sizes, sum(headers), _count(core, "core:trailing_bytes", 0))
     yield path.stem, stored._replace(axes=("samples", "channels") if shape is None else ())
+
+
+def _count(fields: dict[str, Any], key: str, least: int) -> int:
+    """Each count that SigMF lets a file omit has its least value by default."""
+    text = str(fields.get(key, least)).removesuffix(".0")
+    if not text.isdecimal() or int(text) < least:
+        raise ValueError(f"{key} must be a whole number from {least}, not {fields[key]!r}")
+    return int(text)
 
 
 def _sample_type(text: str) -> np.dtype[Any]:

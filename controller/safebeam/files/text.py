@@ -12,7 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f\x7f]")
+_FENCE = re.compile(r"^```\w* *$", re.M)  # around text that was copied from Markdown
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f\x7f]")
 
 
 def read_text(path: Path) -> str:
@@ -21,14 +22,15 @@ def read_text(path: Path) -> str:
     # A legacy code page can only spoil a title: any number that it touches is refused.
     text = decode(path.read_bytes(), errors="replace")
     if "\0" in text:
-        raise ValueError("the text holds zero bytes, so it is damaged; save it again")
-    return text
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line} holds a zero byte, and so is not text; remove that line")
+    return _FENCE.sub("", text)
 
 
 def is_binary(text: str) -> bool:
     """Bytes that were not decoded prove nothing alone, since a legacy code page has them too."""
     controls = len(_CONTROL.findall(text))
-    return "\0" in text or (controls > 0 and 4 * (controls + text.count("\ufffd")) > len(text))
+    return controls > 0 and 4 * (controls + text.count("\ufffd")) > len(text)
 
 
 def decode(data: bytes, errors: str = "strict") -> str:

@@ -46,6 +46,12 @@ def test_json(value, axes, indent, encoding, tmp_path):
     np.testing.assert_array_equal(read_channels(tmp_path / "a.txt", axes=axes), [H])
 
 
+@pytest.mark.parametrize("name", ["parts.json", "ports.csv", "octave_complex.txt"])
+def test_a_comment_and_a_fence_make_no_difference(name, tmp_path):
+    (tmp_path / name).write_text(f"```text\n# run\n{(FORMS / name).read_text()}\n```\n")
+    np.testing.assert_array_equal(read_channels(tmp_path / name), [H])
+
+
 def test_json_lines_with_a_gap(tmp_path):
     slots = [{"re": RE, "im": IM}, {"re": RE, "im": [IM[0], [0, None, 0]]}, {"re": IM, "im": RE}]
     (tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, slots)))
@@ -102,6 +108,8 @@ def test_a_recording_with_a_header_and_a_trailer(tmp_path):
     (tmp_path / "a.dat").unlink()
     with pytest.raises(ValueError, match=r"put a\.dat beside"):
         read_channels(meta)
+    with pytest.raises(ValueError, match="core:num_channels must be a whole number from 1, not 0"):
+        read_channels(recording(tmp_path, data, "cf32_le", num_channels=0))
     with pytest.raises(ValueError, match="between the captures"):
         read_channels(recording(tmp_path, data, "cf32_le", captures * 2))
 

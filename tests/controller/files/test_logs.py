@@ -131,6 +131,8 @@ def test_users_with_names(header, axes, table):
         (",".join(f"ant{n}_{p}" for n, p in product("ABC", "IQ")), [parts(row) for row in H]),
         ("ant left,ant right,spare", H),
         ("rx,tx,port", H),
+        ("ant_row,h0,h1,h2", [("x", *H[0]), ("y", *H[1])]),
+        ('{"carrier": "n78"}', H),
         ("rx_port,ue0,ue1", [(n, *column) for n, column in enumerate(H.T)]),
     ],
 )
@@ -142,6 +144,21 @@ def test_letters_and_ports_in_headings(header, rows, table):
 def test_a_port_is_an_antenna(port, table):
     rows = [(70 + k, 0, n, *parts(H[k, n])) for k, n in product((0, 1), (2, 0, 1))]
     np.testing.assert_array_equal(table(f"rnti,tx_chain,{port},re,im", rows).H, [H])
+
+
+def test_an_empty_user_is_not_dropped(table):
+    with pytest.raises(ValueError, match="line 2, column 1 is empty"):
+        table("User A,User B", [("", h) for h in H[1]])
+
+
+def test_a_label_that_is_no_number_is_refused(table):
+    with pytest.raises(ValueError, match="line 3, column 1 is not a finite number"):
+        table("slot,h0,h1,h2", [(0, *H[0]), ("inf", *H[1])])
+
+
+def test_a_zero_byte_in_a_log_is_found(table):
+    with pytest.raises(ValueError, match="line 3 holds a zero byte"):
+        table("note,h0,h1,h2", [("ok", *H[0]), ("o\0k", *H[1])])
 
 
 def test_ports_at_both_ends_are_not_guessed(table):
