@@ -20,6 +20,8 @@ _LOOKS_NUMERIC = re.compile(r"[(+-]*[.,]?\d[^\s_:/]*$")
 _QUOTED_OR_LIST = re.compile(
     r'"[^"]*"|(?<![^\s,;|])(\[ *[(+-]*\.?\d[-+\d \t.,;()eEij]*(?:](?![^\s,;|])|$))', re.M
 )
+# Without square brackets it takes four numbers, since three may be a date.
+_LOOSE_LIST = re.compile(r"[({]?\s*(-?\d[-+\d.eE]*[,;\s]+){3,}-?\d[-+\d.eE]*\s*[)}]?")
 _ENTRY = re.compile(r"[\[\s,;][(+-]*\.?\d")
 _IMAGINARY = re.compile(r"(?<=[\d.])\s+([+-])\s*(?=[\d.]+(e[+-]?\d+)?[ij]\b)", re.I)
 
@@ -42,15 +44,19 @@ def number(cell: str) -> complex | None:
 
 
 def items(cell: str) -> list[str]:
-    """The entries of a cell such as ``[1 2]`` or ``[1, 2]``; none if it is not such a list."""
-    if not (cell.startswith("[") and cell.endswith("]")):
+    """The entries of a cell such as ``[1 2]`` or ``[1, 2]``; none if its bracket is not closed."""
+    if not cell or cell.startswith("[") != cell.endswith("]"):
         return []
-    text = _IMAGINARY.sub(r"\1", cell[1:-1]).strip(",; \n")
+    text = _IMAGINARY.sub(r"\1", cell[1:-1] if cell[0] in "[({" else cell).strip(",; \n")
     return [item.strip() for item in text.split(next((m for m in ";," if m in text), None))]
 
 
 def is_list(cell: str) -> bool:
     """A mistyped list counts too, so that it is refused and not passed over as words."""
+    return _is_bracketed(cell) or _LOOSE_LIST.fullmatch(cell) is not None
+
+
+def _is_bracketed(cell: str) -> bool:
     return cell.startswith("[") and ":" not in cell and len(_ENTRY.findall(cell)) > 1
 
 
@@ -118,7 +124,7 @@ def _rows(text: str) -> list[Row]:
 def _is_data(row: Row) -> bool:
     """A mistyped number counts too, so that its row is refused and not skipped as a title."""
     numeric = (number(cell) is not None or _LOOKS_NUMERIC.match(cell) for cell in row.cells)
-    return not _COMMENT.match(row.cells[0]) and (any(numeric) or any(map(is_list, row.cells)))
+    return not _COMMENT.match(row.cells[0]) and (any(numeric) or any(map(_is_bracketed, row.cells)))
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:

@@ -82,7 +82,7 @@ def _of_lists(
     for j in indices.pop("antennas", []):
         if _varies(rows, j):
             raise ValueError(
-                f"column {headings[j]!r} numbers antennas, and so would the lists in brackets; "
+                f"column {headings[j]!r} numbers antennas, and so would the lists; "
                 f"give each number a row of its own, or give --skip-columns '{headings[j]}'"
             )
     if len(lists) > 1 and not all(headings):
@@ -102,7 +102,7 @@ def _of_lists(
         values, parsed, notes = join_parts(values, parsed)
     if numbers:
         passed = names.few([headings[j] or str(j + 1) for j in numbers])
-        notes.append(f"read the lists in brackets, and passed over the columns {passed}")
+        notes.append(f"read the lists, and passed over the columns {passed}")
     first_gap = next((block.first_gap for block in blocks if block.first_gap), "")
     return Columns(indices, words, values, parsed, paired, notes, first_gap)
 

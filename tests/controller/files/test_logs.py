@@ -64,6 +64,8 @@ def test_two_forms_that_differ_are_refused(table):
         lambda row: f"[{' '.join(map(str, parts(row)))} ]",
         lambda row: f'"{parts(row)}"',
         lambda row: str(parts(row)),
+        lambda row: f'"{tuple(parts(row))}"',
+        lambda row: " ".join(map(str, parts(row))),
     ],
 )
 @pytest.mark.parametrize("header", ["", "type,mac,rssi,ant,gain1,data"])
