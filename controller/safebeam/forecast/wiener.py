@@ -11,7 +11,7 @@ from safebeam.forecast.folding import DopplerSpectra
 from safebeam.forecast.model import Model
 from safebeam.forecast.modes import Modes, to_band
 from safebeam.numerics.arrays import Complexes, Indices, Reals
-from safebeam.numerics.compiled import kernel, lane_entry
+from safebeam.numerics.compiled import kernel, lean_kernel
 from safebeam.numerics.lane_math import all_in_lanes, cholesky, new_arena, solve_lower, solve_upper
 from safebeam.numerics.lanes import complexes, conj, full, gather, maximum, scatter
 from safebeam.numerics.linalg import abs2
@@ -107,7 +107,7 @@ def _phasors(
     return phasors, pairs
 
 
-@lane_entry
+@lean_kernel
 def _solve(
     correlations: Singles,
     pairs: Indices,

@@ -1,5 +1,10 @@
-"""The `kernel` decorators: Numba compilation on first use, cached by `kernel_store`."""
+"""The `kernel` decorators: Numba compilation on first use.
 
+The cache and the calls between kernels lean on Numba's internals. With a Numba whose internals
+differ, kernels are compiled in its usual way, at every start.
+"""
+
+import logging
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -7,8 +12,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import sigutils
 from numba.core.ccallback import CFunc
-
-from safebeam.numerics.kernel_store import KernelStore
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,38 +21,54 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It releases the GIL, and division by zero never raises."""
-    return _compile(function, "never")
+    return _compile(function, _nrt=True)
 
 
-def inlined(function: Function) -> Function:
-    """A kernel that is compiled as part of its caller.
-
-    Numba optimises all that a kernel calls once more, so layers with one caller slow the compile.
-    """
-    return _compile(function, "always")
-
-
-def lane_kernel(function: Function) -> Function:
-    """A kernel on `lanes`, which only other kernels call. It cannot allocate."""
-    return _compile(function, "never", _nrt=False, no_cpython_wrapper=True)
-
-
-def lane_entry(function: Function) -> Function:
-    """A kernel that Python calls to run `lane_kernel`s. It cannot allocate either."""
-    return _compile(function, "never", _nrt=False)
-
-
-def _compile(function: Function, inline: str, **options: bool) -> Function:
-    options |= {"nogil": True, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(inline=inline, **options, **_OPTIONS)(function)
-    dispatcher._cache = KernelStore(function)
-    return cast(Function, dispatcher)
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that cannot allocate, and so does not count references either."""
+    return _compile(function, _nrt=False)
 
 
 @cache
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile `function` now, so that kernels can call it through its `address`."""
     compiled = CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
-    compiled._cache = KernelStore(function)
-    compiled.compile()
+    _cached(compiled, function).compile()
     return compiled
+
+
+def is_cached() -> bool:
+    """Whether this Numba's kernels can be kept between starts."""
+    return _internals() is not None
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    if (internals := _internals()) is None:
+        return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    dispatcher = internals[0](function, targetoptions={"nopython": True} | options | _OPTIONS)
+    return cast(Function, _cached(dispatcher, function))
+
+
+def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
+    if internals := _internals():
+        compiled._cache = internals[1](function)
+    return compiled
+
+
+@cache
+def _internals() -> tuple[Any, Any] | None:
+    """The classes of a kernel and of its cache."""
+    try:
+        from safebeam.numerics.kernel_parts import Kernel
+        from safebeam.numerics.kernel_store import KernelStore
+
+        KernelStore(kernel)
+    except Exception as error:  # private classes may change in any way
+        logging.getLogger("safebeam").warning(
+            "safebeam cannot cache its kernels with Numba %s (%s), so every start compiles them",
+            numba.__version__,
+            error,
+        )
+        return None
+    return Kernel, KernelStore

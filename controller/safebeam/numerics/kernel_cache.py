@@ -16,7 +16,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from safebeam.numerics.kernel_store import cache_root, fingerprint
+from safebeam.numerics.kernel_store import cache_root, clear_stale, folder
 
 _IN_CHILD = "SAFEBEAM_PRECOMPILING"
 
@@ -45,15 +45,17 @@ def compile_missing(parts: Iterable[str]) -> Iterator[str]:
     with FileLock(cache_root() / "lock"), ThreadPoolExecutor(2) as pool:
         for done in as_completed([pool.submit(_compile, part) for part in missing(parts)]):
             yield done.result()
+        clear_stale()
 
 
 def _marker(part: str) -> Path:
-    return cache_root() / f"{fingerprint(Path(__file__).parents[1] / 'precompile.py')}.{part}"
+    return folder(Path(__file__).parents[1] / "precompile.py") / part
 
 
 def _compile(part: str) -> str:
     if not _run_child(part):
         raise ChildProcessError(f"the kernels of {part!r} could not be compiled")
+    _marker(part).parent.mkdir(parents=True, exist_ok=True)
     _marker(part).touch()
     return part
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from safebeam.numerics.arrays import Indices
-from safebeam.numerics.compiled import lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lanes import (
     WIDTH,
     Block,
@@ -52,7 +52,7 @@ def all_in_lanes(count: int) -> Indices:
     return in_lanes(np.arange(count))
 
 
-@lane_kernel
+@lean_kernel
 def exp(x: Lanes) -> Lanes:
     """To 1e-11 of itself, between 1e-300 and 1e300."""
     x = minimum(690.0, maximum(-690.0, x))
@@ -63,7 +63,7 @@ def exp(x: Lanes) -> Lanes:
     return total * power_of_two(doublings)
 
 
-@lane_kernel
+@lean_kernel
 def turn(angle: Lanes) -> Lanes:
     """``exp(j angle)``, to 1e-9."""
     quarter = 0.25 * (angle - rint(angle * (0.5 / math.pi)) * (2 * math.pi))
@@ -75,7 +75,7 @@ def turn(angle: Lanes) -> Lanes:
     return root * root
 
 
-@lane_kernel
+@lean_kernel
 def log(x: Lanes) -> Lanes:
     """Of a positive number, to 1e-5."""
     doublings = exponent(x * math.sqrt(2))
@@ -84,7 +84,7 @@ def log(x: Lanes) -> Lanes:
     return doublings * _LN2 + t * (2 + t * t * (2 / 3 + t * t * 0.4))
 
 
-@lane_kernel
+@lean_kernel
 def products(A: Block, B: Block, length: int, lower: bool, out: Block) -> None:
     """``out = A Bᴴ`` over the first `length` columns; if `lower`, only its lower triangle."""
     for i in range(len(A)):
@@ -98,7 +98,7 @@ def products(A: Block, B: Block, length: int, lower: bool, out: Block) -> None:
             out[i, j], out[i, k] = first, second
 
 
-@lane_kernel
+@lean_kernel
 def mirror(A: Block) -> None:
     """Complete a Hermitian matrix from its lower triangle."""
     for i in range(len(A)):
@@ -106,7 +106,7 @@ def mirror(A: Block) -> None:
             A[j, i] = conj(A[i, j])
 
 
-@lane_kernel
+@lean_kernel
 def invert(A: Block) -> None:
     """In place, by Gauss-Jordan elimination. It does not pivot, so the diagonal must dominate."""
     size = len(A)
@@ -123,7 +123,7 @@ def invert(A: Block) -> None:
                     A[i, j] = fma(A[i, j], factor, A[p, j])
 
 
-@lane_kernel
+@lean_kernel
 def cholesky(A: Block) -> None:
     """Replace the lower triangle of positive semidefinite `A` by L, where ``A = L Lᴴ``."""
     for j in range(len(A)):
@@ -140,7 +140,7 @@ def cholesky(A: Block) -> None:
             A[i, j] = total * inverse
 
 
-@lane_kernel
+@lean_kernel
 def solve_lower(L: Block, rows: Block) -> None:
     """``x ← L⁻¹ x`` for each x in `rows`."""
     for i in range(len(L)):
@@ -152,7 +152,7 @@ def solve_lower(L: Block, rows: Block) -> None:
             rows[row, i] = total * inverse
 
 
-@lane_kernel
+@lean_kernel
 def solve_upper(L: Block, rows: Block) -> None:
     """``x ← L⁻ᴴ x`` for each x in `rows`."""
     for i in range(len(L) - 1, -1, -1):

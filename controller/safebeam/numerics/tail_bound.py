@@ -15,7 +15,7 @@ make the result too small:
 import math
 from typing import NamedTuple
 
-from safebeam.numerics.compiled import lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import exp, log, turn
 from safebeam.numerics.lanes import (
     Block,
@@ -53,7 +53,7 @@ class _Form(NamedTuple):
     squares: Block  # ‖b‖², then the squares of the entries beside the diagonal
 
 
-@lane_kernel
+@lean_kernel
 def tail_below_zero(
     centre: Lanes, b: Block, Q: Block, level: float, spare: Block, chain: Block
 ) -> Tail:
@@ -75,7 +75,7 @@ def tail_below_zero(
     return Tail(bound, density, sqrt(variance))
 
 
-@lane_kernel
+@lean_kernel
 def _tridiagonalise(v: Block, Q: Block, p: Block, form: _Form) -> None:
     """Householder's method, on b and then on each column of Q. `v` starts as b."""
     size = len(v)
@@ -94,7 +94,7 @@ def _tridiagonalise(v: Block, Q: Block, p: Block, form: _Form) -> None:
             v[i] = Q[i, k]
 
 
-@lane_kernel
+@lean_kernel
 def _reflect(Q: Block, first: int, v: Block, tau: Lanes, p: Block) -> None:
     """``Q ← (I - τ v vᴴ) Q (I - τ v vᴴ)``, in the rows and columns from `first` on."""
     size = len(v)
@@ -114,7 +114,7 @@ def _reflect(Q: Block, first: int, v: Block, tau: Lanes, p: Block) -> None:
             Q[i, j] = fma(fma(Q[i, j], own, conj(p[j])), change, conj(v[j]))
 
 
-@lane_kernel
+@lean_kernel
 def _on_axis(form: _Form, c: Lanes) -> tuple[Lanes, Lanes, Mask]:
     """``M(c)`` as an exponent and ``det(I + cQ)``, and whether ``I + cQ`` is positive definite."""
     det, minor, coupling = full(1.0), full(0.0), full(0.0)
@@ -126,7 +126,7 @@ def _on_axis(form: _Form, c: Lanes) -> tuple[Lanes, Lanes, Mask]:
     return coupling * minor / det - c * form.centre, det, inside
 
 
-@lane_kernel
+@lean_kernel
 def _abscissa(form: _Form, c: Lanes) -> Lanes:
     """From a guess, to near the least ``M(c) / c`` that is well clear of the poles; else 0."""
     clear = c < 0
@@ -148,7 +148,7 @@ def _abscissa(form: _Form, c: Lanes) -> Lanes:
     return where(clear, c, 0.0)
 
 
-@lane_kernel
+@lean_kernel
 def _period(form: _Form, c: Lanes, slack: float) -> Lanes:
     """The least ``2π / h`` at which each of the two nearest aliases is within `slack`.
 
@@ -161,7 +161,7 @@ def _period(form: _Form, c: Lanes, slack: float) -> Lanes:
     return maximum(least, depth) / c
 
 
-@lane_kernel
+@lean_kernel
 def _integrate(form: _Form, c: Lanes, level: float, wanted: Mask) -> tuple[Lanes, Lanes]:
     """The bound and the density; a bound of 1 where it is not `wanted`."""
     power, axis_det, _ = _on_axis(form, c)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from safebeam.design.loading.links import Links
 from safebeam.numerics.arrays import Complexes, Indices, Reals
-from safebeam.numerics.compiled import lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import (
     cholesky,
     invert,
@@ -32,7 +32,7 @@ class Uplink(NamedTuple):
     factor: Block  # (antennas, antennas) of what whitens
 
 
-@lane_kernel
+@lean_kernel
 def new_uplink(arena: Indices, num_users: int, num_antennas: int) -> Uplink:
     return Uplink(
         reals(arena, num_users),
@@ -46,7 +46,7 @@ def new_uplink(arena: Indices, num_users: int, num_antennas: int) -> Uplink:
     )
 
 
-@lane_kernel
+@lean_kernel
 def whiten(H: Block, covariances: Complexes, prices: Block, uplink: Uplink) -> None:
     """Take the prices and the guarded errors out of the channels, and form their Gram matrix."""
     n, factor, whitened = len(prices), uplink.factor, uplink.whitened
@@ -68,7 +68,7 @@ def whiten(H: Block, covariances: Complexes, prices: Block, uplink: Uplink) -> N
     mirror(uplink.gram)
 
 
-@lane_kernel
+@lean_kernel
 def mix(variances: Reals, uplink: Uplink) -> None:
     """Find X and the gains. `variances` are those of white errors that `whiten` has not taken."""
     powers, ridge, X = uplink.powers, uplink.ridge, uplink.mixing
@@ -88,7 +88,7 @@ def mix(variances: Reals, uplink: Uplink) -> None:
         uplink.gains[i] = reached / (X[i, i].real * floor)
 
 
-@lane_kernel
+@lean_kernel
 def link_among_users(uplink: Uplink, links: Links) -> None:
     """The gains and the Gram matrix of ``X H``, without forming it."""
     X, gains = uplink.mixing, links.gains
@@ -101,7 +101,7 @@ def link_among_users(uplink: Uplink, links: Links) -> None:
     products(gains, X, len(X), True, links.gram)
 
 
-@lane_kernel
+@lean_kernel
 def form_beams(H: Block, n: int, whitened: bool, uplink: Uplink, beams: Block) -> None:
     X, rows = uplink.mixing, uplink.whitened if whitened else H
     for k in range(len(X)):

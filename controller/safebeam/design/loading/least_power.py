@@ -28,7 +28,7 @@ from safebeam.design.loading.workspace import (
     write,
 )
 from safebeam.numerics.arrays import Indices
-from safebeam.numerics.compiled import lane_entry, lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import log, mirror, products
 from safebeam.numerics.lanes import (
     Mask,
@@ -54,7 +54,7 @@ _GUARD = 1.5  # times its covariance, against which a coloured error is guarded
 _STEADY, _MAX_TURNS = 1.5, 7  # directions are found anew until no uplink power moves by this factor
 
 
-@lane_entry
+@lean_kernel
 def design(band: Band, groups: Indices, arena: Indices, request: LaneInputs, out: Beams) -> None:
     """Fill `out` for these `groups` of subbands. With none, this only measures the arena."""
     num_users, rank, n = band.modes.shape
@@ -90,7 +90,7 @@ def design(band: Band, groups: Indices, arena: Indices, request: LaneInputs, out
         _blame(group, moments, rows, out)
 
 
-@lane_kernel
+@lean_kernel
 def _start_uplink(request: LaneInputs, group: Group, uplink: Uplink) -> None:
     """From the powers that the users would need alone."""
     products(group.H, group.H, len(group.prices), True, uplink.gram)
@@ -101,7 +101,7 @@ def _start_uplink(request: LaneInputs, group: Group, uplink: Uplink) -> None:
         group.signals[k] = group.targets[k] = group.sinr[k]
 
 
-@lane_kernel
+@lean_kernel
 def _balance_as_newton_starts(request: LaneInputs, group: Group, uplink: Uplink) -> None:
     """The directions of `soc`, which are the same on every engine."""
     alone, whitened = group.powers, request.covariances.size > 0
@@ -116,7 +116,7 @@ def _balance_as_newton_starts(request: LaneInputs, group: Group, uplink: Uplink)
         mix(request.variances[: 0 if whitened else len(alone)], uplink)
 
 
-@lane_kernel
+@lean_kernel
 def _balance_for_margins(
     band: Band, request: LaneInputs, group: Group, uplink: Uplink, moments: Moments
 ) -> None:
@@ -154,7 +154,7 @@ def _balance_for_margins(
         mix(request.variances[:0], uplink)
 
 
-@lane_kernel
+@lean_kernel
 def _load_powers(
     band: Band, request: LaneInputs, final: bool, tolerance: float, group: Group, moments: Moments
 ) -> Mask:
@@ -177,7 +177,7 @@ def _load_powers(
     return load(group.sinr, group.present, tolerance, full(1.0) > 0, moments, powers)
 
 
-@lane_kernel
+@lean_kernel
 def _raise_targets(going: Mask, found: Mask, group: Group) -> None:
     """To the SINRs that the loaded powers give without errors; by a guess where none were found."""
     powers, gains = group.powers, group.links.gains
@@ -190,7 +190,7 @@ def _raise_targets(going: Mask, found: Mask, group: Group) -> None:
         group.signals[i] = where(going, signal, group.signals[i])
 
 
-@lane_kernel
+@lean_kernel
 def _review(
     band: Band, found: Mask, attempt: int, group: Group, verifier: Verifier, moments: Moments
 ) -> tuple[Mask, Mask]:
@@ -209,7 +209,7 @@ def _review(
     return safe, found & (~safe | loose)
 
 
-@lane_kernel
+@lean_kernel
 def _blame(group: Group, moments: Moments, rows: Indices, out: Beams) -> None:
     powers = group.powers
     for i in range(len(powers)):

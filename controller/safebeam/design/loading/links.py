@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from safebeam.band import Band
 from safebeam.numerics.arrays import Indices
-from safebeam.numerics.compiled import lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lanes import Block, complexes, conj, fma, full
 
 
@@ -21,7 +21,7 @@ class Links(NamedTuple):
     along: Block  # (beams, rank) the beams along that user's modes of error
 
 
-@lane_kernel
+@lean_kernel
 def new_links(arena: Indices, num_users: int, num_antennas: int, rank: int) -> Links:
     square = num_users, num_users
     return Links(
@@ -33,7 +33,7 @@ def new_links(arena: Indices, num_users: int, num_antennas: int, rank: int) -> L
     )
 
 
-@lane_kernel
+@lean_kernel
 def fill_covariance(band: Band, user: int, variance: float, rank: int, links: Links) -> None:
     """For a white error of this `variance` over the noise, and the first `rank` of the modes."""
     beams, _, gram, covariance, along = links

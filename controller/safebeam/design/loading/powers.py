@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from safebeam.design.loading.links import Links
 from safebeam.numerics.arrays import Indices
-from safebeam.numerics.compiled import lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import invert
 from safebeam.numerics.lanes import (
     Block,
@@ -49,7 +49,7 @@ class Moments(NamedTuple):
     vectors: Block  # (2, beams)
 
 
-@lane_kernel
+@lean_kernel
 def new_moments(arena: Indices, num_users: int) -> Moments:
     return Moments(
         reals(arena, (num_users, num_users)),
@@ -62,7 +62,7 @@ def new_moments(arena: Indices, num_users: int) -> Moments:
     )
 
 
-@lane_kernel
+@lean_kernel
 def record(user: int, links: Links, moments: Moments) -> None:
     """Keep the moments of the user whose covariance `links` holds."""
     gains, B, pair = links.gains, links.covariance, 0
@@ -74,14 +74,14 @@ def record(user: int, links: Links, moments: Moments) -> None:
             pair += 1
 
 
-@lane_kernel
+@lean_kernel
 def _sign(user: int, sinr: Lanes, powers: Block, signed: Block) -> None:
     for k in range(len(powers)):
         signed[k] = -powers[k]
     signed[user] = powers[user] / sinr
 
 
-@lane_kernel
+@lean_kernel
 def squared_norms(user: int, sinr: Lanes, powers: Block, moments: Moments) -> Lanes:
     """‖r‖² and ‖Q‖². Half their gradients in x are left in ``moments.vectors[0]``."""
     x, forms, gradient = moments.signed, moments.forms[user], moments.vectors[0]
@@ -100,7 +100,7 @@ def squared_norms(user: int, sinr: Lanes, powers: Block, moments: Moments) -> La
     return cartesian(maximum(_TINY, squares.real), maximum(_TINY, squares.imag))
 
 
-@lane_kernel
+@lean_kernel
 def deviations_needed(
     user: int, sinr: Lanes, normal: float, powers: Block, links: Links, moments: Moments
 ) -> Lanes:
@@ -133,7 +133,7 @@ def deviations_needed(
     return depth * (1 - sixth * depth * (1 - sixth * depth * (1 / 3)))
 
 
-@lane_kernel
+@lean_kernel
 def load(
     sinr: Block, present: Block, tolerance: float, going: Mask, moments: Moments, powers: Block
 ) -> Mask:
@@ -163,7 +163,7 @@ def load(
     return found
 
 
-@lane_kernel
+@lean_kernel
 def _linearise(
     i: int, sinr: Lanes, present: Mask, powers: Block, moments: Moments, going: Mask
 ) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from safebeam.band import Band
 from safebeam.design.loading.links import Links, fill_covariance, new_links
 from safebeam.numerics.arrays import Complexes, Indices, Reals
-from safebeam.numerics.compiled import lane_entry, lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import cholesky, products
 from safebeam.numerics.lanes import (
     Block,
@@ -40,7 +40,7 @@ class Verifier(NamedTuple):
     chain: Block  # (2, users)
 
 
-@lane_kernel
+@lean_kernel
 def new_verifier(arena: Indices, num_users: int, num_antennas: int, rank: int) -> Verifier:
     return Verifier(
         new_links(arena, num_users, num_antennas, rank),
@@ -54,7 +54,7 @@ def new_verifier(arena: Indices, num_users: int, num_antennas: int, rank: int) -
     )
 
 
-@lane_entry
+@lean_kernel
 def judge(band: Band, groups: Indices, arena: Indices, W: Complexes, bounds: Reals) -> None:
     """`verify` the beams `W` in these `groups` of subbands. With none, only measure the arena."""
     num_users, rank, n = band.modes.shape
@@ -73,7 +73,7 @@ def judge(band: Band, groups: Indices, arena: Indices, W: Complexes, bounds: Rea
             scatter(bounds, rows, i, verifier.outage[i])
 
 
-@lane_kernel
+@lean_kernel
 def verify(band: Band, H: Block, sinr: Block, verifier: Verifier) -> None:
     """User i is in outage when ``|g_i|² / γ - Σ_{k≠i} |g_k|² - 1 < 0``, for its true gains g."""
     links, rank, n = verifier.links, band.modes.shape[1], band.H.shape[2]
@@ -94,7 +94,7 @@ def verify(band: Band, H: Block, sinr: Block, verifier: Verifier) -> None:
         verifier.density[i], verifier.deviation[i] = tail.density, tail.deviation
 
 
-@lane_kernel
+@lean_kernel
 def _factorise(L: Block, mixed: Block) -> None:
     cholesky(L)
     for a in range(len(L)):
@@ -105,7 +105,7 @@ def _factorise(L: Block, mixed: Block) -> None:
             mixed[a, b] = total
 
 
-@lane_kernel
+@lean_kernel
 def _write_form(i: int, own: Lanes, variance: float, size: Lanes, verifier: Verifier) -> Lanes:
     """For gains ``g + √variance L e`` and signs D, fill ``b = LᴴDg`` and ``Q = LᴴDL``; return s."""
     _, gains, gram, L, _ = verifier.links

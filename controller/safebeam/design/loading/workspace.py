@@ -6,7 +6,7 @@ from typing import NamedTuple
 from safebeam.band import Band
 from safebeam.design.loading.links import Links, new_links
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
-from safebeam.numerics.compiled import lane_kernel
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lanes import (
     Block,
     Mask,
@@ -53,7 +53,7 @@ class Group(NamedTuple):
     links: Links
 
 
-@lane_kernel
+@lean_kernel
 def new_group(arena: Indices, num_users: int, num_antennas: int, rank: int) -> Group:
     return Group(
         complexes(arena, (num_users, num_antennas)),
@@ -67,7 +67,7 @@ def new_group(arena: Indices, num_users: int, num_antennas: int, rank: int) -> G
     )
 
 
-@lane_kernel
+@lean_kernel
 def read(band: Band, admitted: Flags, rows: Indices, H: Block, flags: Block, sinr: Block) -> None:
     """Fill a `Group`'s first three blocks. A user with a zero or non-finite row is left out."""
     n = band.H.shape[2]
@@ -82,7 +82,7 @@ def read(band: Band, admitted: Flags, rows: Indices, H: Block, flags: Block, sin
         flags[i], sinr[i] = where(present, 1.0, 0.0), gather(band.sinr, rows, i)
 
 
-@lane_kernel
+@lean_kernel
 def scale_beams(group: Group, found: Mask, n: int, beams: Block) -> None:
     for k in range(len(beams)):
         amplitude = where(found, sqrt(group.powers[k]), 0.0)
@@ -90,7 +90,7 @@ def scale_beams(group: Group, found: Mask, n: int, beams: Block) -> None:
             beams[k, a] = amplitude * group.links.beams[k, a]
 
 
-@lane_kernel
+@lean_kernel
 def write(links: Links, outage: Block, safe: Mask, first: bool, rows: Indices, out: Beams) -> None:
     """Store the lanes that are `safe`. The others stay, or have no beams if this is the `first`."""
     for k in range(len(outage)):

@@ -15,14 +15,14 @@ from safebeam.design.newton.expansion import Margins
 from safebeam.design.newton.frames import Frame
 from safebeam.design.newton.point import Point
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.numerics.compiled import inlined, kernel
+from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2, cholesky, diagonalise
 
 # An eigenvalue below this share of the matrices that were summed is zero, up to rounding.
 _ROUNDING = 1e-13
 
 
-@inlined
+@kernel
 def certify(
     frame: Frame, margins: Margins, limits: Limits, point: Point, prices: Reals, hope: float
 ) -> float:

@@ -9,13 +9,13 @@ from safebeam.design.newton.expansion import Margins, gradient_change, linear_ma
 from safebeam.design.newton.frames import Frame
 from safebeam.design.newton.point import Point, antenna_powers, evaluate, longest_step, weighted
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.numerics.compiled import inlined
+from safebeam.numerics.compiled import kernel
 
 BACKTRACK = 0.3
 _TRIALS = 5
 
 
-@inlined
+@kernel
 def line_search(
     frame: Frame,
     margins: Margins,

@@ -22,7 +22,7 @@ from safebeam.design.newton.start import first_balance
 from safebeam.design.newton.step import newton_step
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.blas import PLAIN, TRANSPOSE, multiply, substitute
-from safebeam.numerics.compiled import inlined, kernel
+from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import inner
 
 _FIRST_GAP = 0.3  # tr(X Σ) over the user's signal
@@ -35,7 +35,7 @@ _CENTRING, _LAST_CENTRING = 0.15, 0.02
 _REACH, _BOLD_REACH, _LONG = 0.85, 0.95, 0.7
 
 
-@inlined
+@kernel
 def follow_path(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Searched:
     """As `search`, where the only constant is d² > 0 and no limit on an antenna binds."""
     num_users, n = directions.shape
@@ -139,7 +139,7 @@ def _expansion(frame: Frame, views: Complexes, stacks: Complexes, gradient: Comp
     return Expansion(np.zeros(num_users), np.zeros(num_users), gradient, terms, weights)
 
 
-@inlined
+@kernel
 def _move(
     factor: Reals,
     white: bool,

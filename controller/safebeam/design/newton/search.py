@@ -14,7 +14,7 @@ from safebeam.design.newton.point import Point, evaluate, imbalance
 from safebeam.design.newton.start import first_balance
 from safebeam.design.newton.step import newton_step
 from safebeam.numerics.arrays import Complexes
-from safebeam.numerics.compiled import inlined, kernel
+from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import inner
 from safebeam.solution import OPTIMALITY_GAP
 
@@ -41,7 +41,7 @@ class Searched(NamedTuple):
     converged: bool
 
 
-@inlined
+@kernel
 def search(frame: Frame, margins: Margins, limits: Limits, directions: Complexes) -> Searched:
     num_users, n = directions.shape
     fixed, cautious, capped = margins.fixed_directions, margins.ball, False

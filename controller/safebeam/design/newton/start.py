@@ -8,7 +8,7 @@ from safebeam.design.newton.balance import Balance, balance
 from safebeam.design.newton.frames import Frame, enter
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.blas import ADJOINT, PLAIN, multiply
-from safebeam.numerics.compiled import inlined, kernel
+from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2, cholesky, inner, solve_lower, solve_upper
 
 _ROUNDS = 4
@@ -98,7 +98,7 @@ def start_directions(frame: Frame, old_H: Complexes, old_W: Complexes) -> Comple
     return directions
 
 
-@inlined
+@kernel
 def first_balance(frame: Frame, directions: Complexes, prices: Reals) -> Balance:
     """Powers that balance the margins' means."""
     num_users, n = directions.shape

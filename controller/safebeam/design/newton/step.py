@@ -22,13 +22,13 @@ from safebeam.design.newton.hessian import (
 from safebeam.design.newton.point import Point
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.blas import add_gram, factorise, substitute
-from safebeam.numerics.compiled import inlined, kernel
+from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import diagonalise, inner
 
 _STIFFNESS = 1e6
 
 
-@inlined
+@kernel
 def newton_step(
     H: Reals, frame: Frame, margins: Margins, point: Point, prices: Reals, reuse: bool
 ) -> tuple[Complexes, Complexes, float]:
