@@ -12,11 +12,9 @@ import safebeam as sb
 from benchmarks import drops
 from benchmarks.link_common import Share, ratio
 from benchmarks.tables import parser, row, table
-from safebeam.control.demands import spell_out
-from safebeam.forecast.ageing import Window
-from safebeam.forecast.chores import chores
-from safebeam.forecast.folding import Trust
-from safebeam.forecast.forecaster import Forecaster
+from safebeam.control.cell import Cell
+from safebeam.control.demands import Demands
+from safebeam.control.outer_loop.margin import report
 from safebeam_protocol import Beamformers, Csi
 from safebeam_sim.radio import fit_to_trace
 from safebeam_sim.rivals import ZeroForcing
@@ -51,18 +49,18 @@ class OnOurForecast(ZeroForcing):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, predicting=False)
         size = scenario.subbands, scenario.users, scenario.antennas
-        self._statement = spell_out(sb.Spec(0, 0.1, 1, sb.MeasurementNoise(NOISE)), size).statement
-        self._forecaster = Forecaster(sb.Ageing(), 0.0, for_rate=True)
-        self._streams = [self._forecaster.new_stream(size[0], size[2]) for _ in range(size[1])]
-        for stream in self._streams:
-            stream.track.trust = Trust.ALWAYS
+        spec = sb.Spec(0, 0.1, 1, sb.MeasurementNoise(NOISE))
+        self._demands = Demands(spec, size, sb.Ageing(), for_rate=True, width=0.0)
+        self._cell = Cell(size[::2], sb.Ageing(), for_rate=True)
+        self._slots = self._cell.roster.observe(tuple(range(scenario.users)))
 
     def solve(self, csi: Csi) -> Beamformers:
-        window = Window([csi.csi_time_ms] * len(self._streams), *csi[5:7])
-        self._forecaster.observe(csi.H, self._statement, window, self._streams)
-        forecast = self._forecaster.forecast(csi.H, self._statement, window, self._streams)
-        list(chores(self._streams))
-        return super().solve(csi._replace(H=forecast.band.H))
+        cell, slots, zeros = self._cell, self._slots, np.zeros(len(self._slots))
+        cell.observe(slots, csi.H, zeros + csi.csi_time_ms, zeros + NOISE)
+        report(cell.state.users, slots, zeros, zeros)  # which vouches for any spectrum
+        request, _ = cell.foresee(slots, self._demands, csi[5:7])
+        list(cell.refits.stages())
+        return super().solve(csi._replace(H=request.band.H.copy()))
 
 
 def fresh(kind: tuple[str, int, int], seed: int) -> Scenario:

@@ -13,7 +13,7 @@ from safebeam.design.batch import solve_all
 from safebeam.design.bisection import bisect
 from safebeam.design.solver import Solver
 from safebeam.design.verify import outage
-from safebeam.forecast.batches import pose_each
+from safebeam.forecast.static.batches import pose_each
 from safebeam.numerics.arrays import Reals, finite_complexes, matrix
 from safebeam.numerics.host import one_blas_thread
 from safebeam.problem import pose

@@ -3,12 +3,14 @@
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 
 import numpy as np
 
 from safebeam.band import band_of
-from safebeam.control.rehearsal import warm_up
+from safebeam.control.rate import MostRate
+from safebeam.control.warm_up import samples, warm_control, warm_forecast
 from safebeam.design.loading.engine import LaneJob, outage_bounds
 from safebeam.design.newton import engine
 from safebeam.design.solver import Solver
@@ -46,7 +48,13 @@ def _rest() -> None:
 
 def _lanes() -> None:
     band = band_of(_problem(), _problem().H[None])
-    LaneJob(band, LOADING, np.ones((1, 2), np.bool_)).design()
+    LaneJob(band, LOADING, np.ones((1, 2), np.bool_), np.ones(2)).design()
+    outage_bounds(band, band.H)
+
+
+def _rate() -> None:
+    band = band_of(_problem()._replace(max_power=1.0), _problem().H[None])
+    MostRate(time.perf_counter).prepare(samples(band))
     outage_bounds(band, band.H)
 
 
@@ -57,10 +65,12 @@ def _chain() -> None:
 # The slowest first, since two compile at a time.
 PARTS: dict[str, Callable[[], None]] = {
     "search": _search,
-    "control": warm_up,
+    "forecast": warm_forecast,
     "primal-dual": _primal_dual,
     "rest": _rest,
     "lanes": _lanes,
+    "rate": _rate,
+    "control": warm_control,
     "chain": _chain,
 }
 
@@ -69,7 +79,8 @@ def parts_for(method: str | None) -> list[str]:
     """Those that a controller with this method needs, or all."""
     if method is None:
         return list(PARTS)
-    needed = {*Solver(method, "auto", only_bounded(method)).kernels, "control", "lanes"}
+    needed = {*Solver(method, "auto", only_bounded(method)).kernels, "forecast", "lanes", "control"}
+    needed |= {"rate"} if method.lower() == LOADING.name else set()
     return [part for part in PARTS if part in needed]
 
 

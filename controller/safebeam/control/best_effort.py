@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from safebeam.design.loading.prices import INSIDE
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2, cholesky, inner, solve_lower, solve_upper
@@ -12,7 +13,6 @@ from safebeam.problem import Problem
 
 _THRIFT = 1e-3  # the cost of power, which keeps hopeless targets from drawing ever more
 _STIFFNESS = 100.0  # of the caps; what they still yield is scaled away
-_INSIDE = 1 - 1e-9
 
 
 def closest_beams(problem: Problem) -> Complexes:
@@ -100,5 +100,5 @@ def _loaded(problem: Problem, W: Complexes, shares: Reals) -> Complexes:
         room = min(room, problem.max_antenna_power[a] / antenna, problem.max_power / total)
     for a in range(len(W)):
         for k in range(len(shares)):
-            W[a, k] *= math.sqrt(room * _INSIDE)
+            W[a, k] *= math.sqrt(room * INSIDE)
     return W

@@ -1,42 +1,46 @@
 """One cell's controller: CSI in, verified beams out, within a time budget."""
 
 import math
-import operator
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.band import Band
-from safebeam.control.deadline.latency import Clock, Slack
-from safebeam.control.decision import Decision, StageTimes
-from safebeam.control.demands import Demands, samples, spell_out
-from safebeam.control.objectives import OBJECTIVES, LeastPower, MostRate, Request, check_objective
-from safebeam.control.overload import POLICIES
-from safebeam.control.plan import Plan
+from safebeam.control import arguments
+from safebeam.control.arguments import UNTIMED, Window
+from safebeam.control.cell import Cell
+from safebeam.control.decision import Decision, StageTimes, nobody_known
+from safebeam.control.demands import Demands, Size, raw_noise
+from safebeam.control.latency import Clock, Slack
+from safebeam.control.outer_loop.margin import report
 from safebeam.control.planner import Planner
-from safebeam.control.promises import Promises, promises_of
-from safebeam.control.rehearsal import warm_up
-from safebeam.control.users import Roster, User, checked_ids, share_trust
-from safebeam.forecast.ageing import Ageing, Window, checked_window, finite_number
-from safebeam.forecast.audit import Audit, Promise
-from safebeam.forecast.calibration import scored_subbands
-from safebeam.forecast.chores import chores, waiting
-from safebeam.forecast.forecaster import Forecast, Forecaster
-from safebeam.forecast.loudness import Loudness
-from safebeam.forecast.margins import Margin, backed_off, checked_counts
-from safebeam.numerics.arrays import Complexes, finite_complexes
+from safebeam.control.power.admission import POLICIES
+from safebeam.control.power.ladder import Ladder
+from safebeam.control.promises import Promises
+from safebeam.control.rate import MostRate, check_rate
+from safebeam.control.request import Request
+from safebeam.control.warm_up import samples, warm_control, warm_forecast
+from safebeam.forecast.ageing import Ageing
+from safebeam.forecast.predict.outlook import Outlook
+from safebeam.numerics import kernel_cache
+from safebeam.numerics.arrays import Complexes, Indices, finite_number
 from safebeam.numerics.host import no_collection, one_blas_thread
-from safebeam.problem import expected_channels
 from safebeam.spec import BoundedError, Spec, checked_spec
 
-_TIDYING = 0.1  # of the last step's budget, after which `tidy` begins no further stage
+MOST_DECIDED = 128  # users in one call of `decide`; its memory grows as their number cubed
+
+_TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
+_PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
+_KEPT_SIZES = 8  # numbers of users, for which the memory of a decision is kept
 
 
 class Controller:
     """Turns each CSI update into beams, and says whose outage promise they keep.
 
-    One controller serves one cell, from one thread at a time.
+    One controller serves one cell, from one thread at a time. Bad input to any method raises
+    ValueError, and changes nothing.
 
     Args:
         spec: The promise. If its `error` is None, the error is learned from the CSI.
@@ -48,7 +52,7 @@ class Controller:
         learning: Whether `report_outage` adjusts each user's margin.
         subband_width: How much of the band each subband's beams serve, as a share of the spacing
             between the estimates: 1 if subbands tile the band, 0 for the sounded subcarrier alone.
-        tidies: Whether steps refit the users' models. If not, call `tidy` between them.
+        tidies: Whether it refits the users' models itself. If not, call `tidy` between decisions.
         clock: Seconds, for budgets and timings.
     """
 
@@ -66,24 +70,25 @@ class Controller:
         tidies: bool = True,
         clock: Clock = time.perf_counter,
     ) -> None:
-        _check_choice("objective", objective, OBJECTIVES)
-        _check_choice("overload", overload, tuple(POLICIES))
+        arguments.check_choice("objective", objective, ("power", "rate"))
+        arguments.check_choice("overload", overload, POLICIES)
         if not isinstance(ageing, Ageing | None):
             raise ValueError(f"ageing must be an Ageing or None, not {ageing!r}")
         if not 0 <= finite_number("subband_width", subband_width) <= 1:
             raise ValueError(f"subband_width must be from 0 to 1, not {subband_width:g}")
-        check_objective(objective, method, engine, checked_spec(spec))
-        self._objective, self._method, self._engine = objective, method, engine
-        self._overload, self._learning, self._clock = overload, learning, clock
-        self._spec, self._planner = spec, self._new_planner(spec)
-        self._forecaster = Forecaster(ageing or Ageing(), subband_width, objective == "rate")
-        self._roster, self._audit, self._loudness = Roster(), Audit(), Loudness()
-        self._slack, self._tidies = Slack(), tidies
+        self._method, self._engine, self._relax = method, engine, overload == "relax"
+        self._for_rate, self._ageing, self._width = (
+            objective == "rate",
+            ageing or Ageing(),
+            subband_width,
+        )
+        self._learning, self._tidies, self._clock = learning, tidies, clock
+        self._planner = self._new_planner(checked_spec(spec))
+        self._spec, self._demands = spec, self._spelled_out(spec)
+        self._cell: Cell | None = None
+        self._wide = False  # whether channels come as bands
         self._prepared: dict[tuple[int, int], int] = {}  # users, by subbands and antennas
-        self._demands: Demands | None = None
-        self._layout = 0, 0  # subbands and antennas
-        self._steps, self._budget_s = 0, math.inf
-        self._followed = False  # whether the last step followed the users' channels
+        self._slack, self._budget_s = Slack(), math.inf
 
     @property
     def spec(self) -> Spec:
@@ -92,39 +97,109 @@ class Controller:
     @property
     def untidy(self) -> bool:
         """Whether `tidy` has work."""
-        return self._followed and bool(waiting([user.stream for user in self._roster.users]))
+        return self._cell is not None and self._cell.refits.waiting
 
     def tidy(self) -> None:
-        """Do one step's share of refitting, as when that step's beams are on their way."""
+        """Do one sounding's share of refitting, as when the last beams are on their way."""
         with one_blas_thread:
-            self._refit(self._clock() + _TIDYING * self._budget_s, hurried=False)
+            self._refit(self._clock() + _TIDYING * self._budget_s)
 
     def prepare(self, num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
         """Compile and time every rung. Other numbers of users then need no preparation.
 
-        Without this, the first step with a budget prepares, and so overruns.
+        Without this, the first decision with a budget prepares, and so overruns.
         """
-        users, antennas = _count("num_users", num_users), _count("num_antennas", num_antennas)
-        size = _count("num_subbands", num_subbands), users, antennas
+        users = arguments.checked_count("num_users", num_users)
+        antennas = arguments.checked_count("num_antennas", num_antennas)
+        subbands = arguments.checked_count("num_subbands", num_subbands)
+        blank = self._demands((subbands, users, antennas)).stated
+        kernel_cache.fill("forecast", *self._planner.kernels)
         with one_blas_thread:
-            self._planner.prepare(samples(spell_out(self._spec, size).statement.blank))
-            warm_up()
-        self._prepared[size[0], antennas] = users
+            self._planner.prepare(samples(blank))
+            warm_control()
+            warm_forecast()
+        self._prepared[subbands, antennas] = users
 
     def update_spec(self, spec: Spec) -> None:
-        """Use `spec` from the next step on. Users keep their state."""
-        check_objective(self._objective, self._method, self._engine, checked_spec(spec))
-        if _is_bounded(spec) != _is_bounded(self._spec):
+        """Use `spec` from the next call on. Users keep their state."""
+        if _is_bounded(checked_spec(spec)) != _is_bounded(self._spec):
             planner = self._new_planner(spec)
-            plain = Spec(0, 0.1, 1, BoundedError(0) if _is_bounded(spec) else None)
+            plain = self._spelled_out(
+                Spec(0, 0.1, 1, BoundedError(0) if _is_bounded(spec) else None)
+            )
             with one_blas_thread:
                 for (num_subbands, num_antennas), num_users in self._prepared.items():
-                    demands = spell_out(plain, (num_subbands, num_users, num_antennas))
-                    planner.prepare(samples(demands.statement.blank))
-            planner.forget(len(self._roster.ids))
+                    planner.prepare(samples(plain((num_subbands, num_users, num_antennas)).stated))
             self._planner.close()
             self._planner = planner
-        self._spec, self._demands = spec, None
+        elif self._for_rate:
+            check_rate(self._method, self._engine, spec)
+        self._spec, self._demands = spec, self._spelled_out(spec)
+
+    def observe(
+        self, H: ArrayLike, *, user_ids: Sequence[int] | None = None, csi_time_ms: ArrayLike
+    ) -> None:
+        """Take estimates in, and design nothing. These users stay until `forget`.
+
+        The arguments are as for `step`.
+        """
+        with no_collection, one_blas_thread:
+            channel = arguments.checked_channel(H)
+            count = channel.shape[-2]
+            ids = arguments.ids_of_rows(user_ids, count)
+            stamps, _ = arguments.checked_stamps(csi_time_ms, count)
+            noises = raw_noise(self._spec, count)
+            cell, band = self._cell_for(channel, "forecast")
+            if self._tidies:
+                self._refit(math.inf)
+            cell.observe(cell.roster.observe(ids), band, stamps, noises)
+
+    def decide(
+        self,
+        user_ids: Sequence[int] | None = None,
+        budget_ms: float | None = None,
+        *,
+        apply_time_ms: float,
+        apply_until_ms: float | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Decision:
+        """The beams for users that have been observed. Any other is `LEARNING`.
+
+        Args:
+            user_ids: The decision's rows; by default all known users, in the order they came.
+            budget_ms: As for `step`, as are the times.
+            weights: One for each user, by which they are chosen in place of priority and fairness.
+                A user with 0 has no data, and gets no beam.
+        """
+        with no_collection, one_blas_thread:
+            began, cell = self._clock(), self._cell
+            known = tuple(cell.roster.slots) if cell and user_ids is None else ()
+            ids = known if user_ids is None else arguments.checked_ids(user_ids)
+            if len(ids) > MOST_DECIDED:
+                raise ValueError(f"decide takes at most {MOST_DECIDED} user_ids, not {len(ids)}")
+            window = arguments.checked_window(apply_time_ms, apply_until_ms)
+            budget_s = arguments.checked_budget(budget_ms)
+            given = (
+                None
+                if weights is None or not ids
+                else arguments.one_for_each_id("weights", weights, len(ids))
+            )
+            if cell is None or not ids:
+                layout = cell.state.layout if cell else next(reversed(self._prepared), (1, 0))
+                return nobody_known(layout, len(ids), self._wide if cell else layout[0] > 1)
+            num_subbands, num_antennas = cell.state.layout
+            demands = self._demands_for((num_subbands, len(ids), num_antennas), budget_s)
+            slots = cell.roster.find(ids)
+            request, outlook = cell.foresee(slots, demands, window)
+            if given is not None:
+                request = request._replace(eligible=request.eligible & (given > 0), weights=given)
+            return self._decide(cell, slots, demands, request, outlook, window, began, budget_s)
+
+    def forget(self, user_ids: Sequence[int]) -> None:
+        """These users have left, and their ids may be used again. Unknown ones are ignored."""
+        ids = arguments.checked_ids(user_ids)
+        if self._cell:
+            self._cell.roster.forget(ids)
 
     def step(
         self,
@@ -136,7 +211,7 @@ class Controller:
         apply_time_ms: float | None = None,
         apply_until_ms: float | None = None,
     ) -> Decision:
-        """Decide the beams for one CSI update. Bad input raises ValueError and changes nothing.
+        """`observe` one CSI update, and `decide` for its users.
 
         Without times, `H` and the spec's error describe the channel when the beams are applied.
 
@@ -151,13 +226,30 @@ class Controller:
             apply_until_ms: When they are last used; by default `apply_time_ms`.
         """
         with no_collection, one_blas_thread:
-            began = self._clock()
-            channel = _checked_channel(H)
-            band = channel if channel.ndim == 3 else channel[None]
-            window = checked_window(csi_time_ms, apply_time_ms, apply_until_ms, band.shape[1])
-            budget_s = _checked_budget(budget_ms)
-            demands = self._enrol(band, user_ids, hurried=budget_s < math.inf)
-            return self._decide(band, channel.ndim == 3, demands, window, began, budget_s)
+            began, channel = self._clock(), arguments.checked_channel(H)
+            count = channel.shape[-2]
+            stamps, window = arguments.checked_times(
+                csi_time_ms, apply_time_ms, apply_until_ms, count
+            )
+            budget_s, ids = (
+                arguments.checked_budget(budget_ms),
+                arguments.ids_of_rows(user_ids, count),
+            )
+            demands = self._demands_for(
+                (channel.size // (count * channel.shape[-1]), *channel.shape[-2:]), budget_s
+            )
+            if window is UNTIMED and demands.complete:
+                cell, band = self._cell_for(channel)
+                slots = cell.roster.step(ids)
+                request, outlook = demands.given(cell.state.users, slots, band)
+                return self._decide(cell, slots, demands, request, outlook, window, began, budget_s)
+            cell, band = self._cell_for(channel, "forecast")
+            slots = cell.roster.step(ids)
+            cell.observe(slots, band, stamps, demands.policy.raw_noise)
+            request, outlook = cell.foresee(slots, demands, window)
+            return self._decide(
+                cell, slots, demands, request, outlook, window, began, budget_s, self._tidies
+            )
 
     def report_outage(
         self, user_ids: Sequence[int], promised_slots: ArrayLike, outage_slots: ArrayLike
@@ -170,166 +262,87 @@ class Controller:
                 under the rate objective one for each slot with a `rate`.
             outage_slots: Those of them in which its SINR, or its rate, was below the promise.
         """
-        ids = checked_ids(user_ids)
+        ids = arguments.checked_ids(user_ids)
         if not ids:
             return
-        promised = checked_counts("promised_slots", promised_slots, len(ids))
-        outages = checked_counts("outage_slots", outage_slots, len(ids))
-        if (outages > promised).any():
+        promised = arguments.one_for_each_id("promised_slots", promised_slots, len(ids))
+        outages = arguments.one_for_each_id("outage_slots", outage_slots, len(ids))
+        if np.logical_or.reduce(outages > promised):
             raise ValueError("outage_slots cannot exceed promised_slots")
-        per_slot = 1 if self._objective == "rate" else self._layout[0]
-        for user_id, *counts in zip(ids, promised.tolist(), outages.tolist(), strict=True):
-            if self._learning and (user := self._roster.find(user_id)):
-                user.reports.report(*(count / per_slot for count in counts))
+        if self._learning and (cell := self._cell):
+            per_slot = 1 if self._for_rate else cell.state.layout[0]
+            report(cell.state.users, cell.roster.find(ids), promised / per_slot, outages / per_slot)
 
     def close(self) -> None:
         """Stop the conic engine's worker process, if any. Dropping the controller does so too."""
         self._planner.close()
 
     def _new_planner(self, spec: Spec) -> Planner:
-        clock = self._clock
-        if self._objective == "rate":
-            return Planner(MostRate(clock), False, clock)
-        ladder = LeastPower(self._method, self._engine, self._overload, clock, _is_bounded(spec))
-        return Planner(ladder, True, clock)
+        if self._for_rate:
+            check_rate(self._method, self._engine, spec)
+            return Planner(MostRate(self._clock), self._clock)
+        ladder = Ladder(self._method, self._engine, self._relax, _is_bounded(spec), self._clock)
+        return Planner(ladder, self._clock)
 
-    def _new_user(self) -> User:
-        stream, margin = self._forecaster.new_stream(*self._layout), Margin()
-        return User(stream, margin, Margin() if self._objective == "rate" else margin)
+    def _spelled_out(self, spec: Spec) -> Callable[[Size], Demands]:
+        ageing, for_rate, width = self._ageing, self._for_rate, self._width
+        return lru_cache(_KEPT_SIZES)(lambda size: Demands(spec, size, ageing, for_rate, width))
 
-    def _enrol(self, H: Complexes, user_ids: Sequence[int] | None, hurried: bool) -> Demands:
-        """Finish checking the input, and only then move each user's state to its row."""
-        num_subbands, num_users, num_antennas = H.shape
-        layout = num_subbands, num_antennas
-        ids = tuple(range(num_users)) if user_ids is None else checked_ids(user_ids)
-        if len(ids) != num_users:
-            raise ValueError(f"user_ids has {len(ids)} values, but H has {num_users} users")
-        demands = self._demands
-        if demands is None or demands.statement.blank.H.shape != H.shape:
-            demands = self._demands = spell_out(self._spec, (num_subbands, num_users, num_antennas))
-        if hurried and layout not in self._prepared:
-            self.prepare(num_users, num_antennas, num_subbands)
-        if layout != self._layout:
-            self._planner.compile()
-            self._roster, self._audit, self._layout = Roster(), Audit(), layout
-            self._planner.forget(0)
-        self._steps += 1
-        if ids != self._roster.ids:
-            rows = self._roster.seat(ids, self._steps, self._new_user)
-            self._planner.move(rows)
-            self._loudness.move(rows)
-        return demands
+    def _demands_for(self, size: Size, budget_s: float) -> Demands:
+        if budget_s < math.inf and size[::2] not in self._prepared:
+            self.prepare(size[1], size[2], size[0])
+        return self._demands(size)
+
+    def _cell_for(self, channel: Complexes, *kernels: str) -> tuple[Cell, Complexes]:
+        """A new number of subbands or antennas starts everyone afresh. Also `channel` as a band."""
+        kernel_cache.fill(*kernels, *self._planner.kernels)
+        self._wide = channel.ndim == 3
+        band = channel if self._wide else channel[None]
+        if self._cell is None or self._cell.state.layout != band.shape[::2]:
+            self._cell = Cell((len(band), band.shape[2]), self._ageing, self._for_rate)
+        return self._cell, band
 
     def _decide(
         self,
-        H: Complexes,
-        wide: bool,
+        cell: Cell,
+        slots: Indices,
         demands: Demands,
-        window: Window | None,
+        request: Request,
+        outlook: Outlook,
+        window: Window,
         began: float,
         budget_s: float,
+        tidying: bool = False,
     ) -> Decision:
-        users = self._roster.users
-        forecast = self._foresee(H, demands, window)
-        forecast = forecast._replace(eligible=self._loudness.audible(*forecast[:2]))
-        band = backed_off(forecast.band, [user.margin for user in users])
-        predicted = self._clock()
-        deadlines = self._slack.deadlines(began, began if window is None else predicted, budget_s)
-        if window is not None:
-            self._forecaster.haste.note(budget_s, predicted - began if forecast.reasons else None)
-        request = Request(
-            band, forecast.eligible, users, demands.priority, demands.sinr_db, deadlines
+        users, predicted = cell.state.users, self._clock()
+        deadlines = self._slack.deadlines(
+            began, began if window is UNTIMED else predicted, budget_s
         )
-        plan = self._planner.plan(request, demands.statement.variances)
+        records = users.take(slots)
+        plan = self._planner.plan(
+            request, records["serial"], demands.statement.variances, deadlines
+        )
         solved = self._clock()
-        promises = promises_of(plan, forecast, demands, self._planner.rungs)
-        self._remember(plan, promises, forecast, window)
+        promises = Promises(
+            plan, request, demands.stated.sinr, demands.sinr_db, outlook.reasons, users, slots
+        )
+        if window is not UNTIMED:
+            audited = promises.sinr if plan.audited is None else plan.audited
+            cell.audit.keep(*window, records, plan.W, audited, request.band.noise, request.clarity)
         verified = self._clock()
-        if forecast.reasons and self._tidies:
-            self._refit(deadlines.extra, hurried=verified > deadlines.extra)
-        ended = self._clock()
-        self._budget_s, self._followed = budget_s, bool(forecast.reasons)
+        if tidying and (verified < deadlines.extra or cell.refits.overdue >= _PATIENCE):
+            self._refit(deadlines.extra)
+        ended, self._budget_s = self._clock(), budget_s
         self._slack.note(ended - began, budget_s)
         predict_s = predicted - began + ended - verified
         stages = StageTimes(1e3 * predict_s, 1e3 * (solved - predicted), 1e3 * (verified - solved))
-        return promises.decision(plan, wide, stages)
+        return promises.decision(plan, self._wide, stages)
 
-    def _refit(self, deadline: float, hurried: bool) -> None:
-        for _ in chores([user.stream for user in self._roster.users], hurried):
+    def _refit(self, deadline: float) -> None:
+        for _ in self._cell.refits.stages() if self._cell else ():
             if deadline < math.inf and self._clock() > deadline:
                 break
-
-    def _foresee(self, H: Complexes, demands: Demands, window: Window | None) -> Forecast:
-        if window is None and demands.complete is not None:
-            band = Band(expected_channels(H, self._spec), *demands.complete[1:])
-            return Forecast(band, demands.everyone, [], [])
-        users, statement = self._roster.users, demands.statement
-        streams = [user.stream for user in users]
-        margins, noise = [user.margin for user in users], statement.raw_noise
-        if window is not None and (quick := self._forecaster.shortcut(H, statement, window)):
-            self._audit.judge(H, window.csi_times_ms, margins, noise)
-            return Forecast(quick, demands.everyone, [], [1.0] * len(users))
-        self._audit.judge(
-            H, self._forecaster.observe(H, statement, window, streams), margins, noise
-        )
-        if window is not None and self._learning:
-            share_trust(users, self._objective == "rate")
-        return self._forecaster.forecast(H, statement, window, streams)
-
-    def _remember(
-        self, plan: Plan, promises: Promises, forecast: Forecast, window: Window | None
-    ) -> None:
-        users = self._roster.users
-        shares = (
-            [1.0] * len(users)
-            if promises.all_served
-            else (promises.served.sum(axis=0) / len(plan.W)).tolist()
-        )
-        for user, share, rate in zip(users, shares, promises.rate.tolist(), strict=True):
-            user.note_step(share, rate, crowded=not promises.all_served)
-        if window is not None and any(shares):
-            scored, margins = scored_subbands(len(plan.W)), [user.margin for user in users]
-            W, served = plan.W[scored].copy(), promises.served[scored].copy()
-            sinr = 10 ** (promises.sinr_db[scored] / 10)
-            times = max(window.csi_times_ms), window.start_ms, window.end_ms
-            self._audit.keep(
-                Promise(*times, margins, W, served, sinr, plan.band.noise, forecast.clarity)
-            )
 
 
 def _is_bounded(spec: Spec) -> bool:
     return isinstance(spec.error, BoundedError)
-
-
-def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}")
-
-
-def _checked_channel(H: ArrayLike) -> Complexes:
-    try:
-        channel = finite_complexes("H", H)
-    except ValueError as error:
-        hint = "; a row of zeros skips a user for one step" if " row " in str(error) else ""
-        raise ValueError(f"{error}{hint}") from None
-    if channel.ndim not in (2, 3) or channel.size == 0:
-        raise ValueError(
-            "H must have shape (users, antennas) or (subbands, users, antennas), "
-            f"not {channel.shape}"
-        )
-    return channel
-
-
-def _count(name: str, value: int) -> int:
-    if not (hasattr(value, "__index__") and value >= 1):
-        raise ValueError(f"{name} must be a positive integer, not {value!r}")
-    return operator.index(value)
-
-
-def _checked_budget(budget_ms: float | None) -> float:
-    """The budget in seconds."""
-    if budget_ms is None or (isinstance(budget_ms, float) and budget_ms == math.inf):
-        return math.inf
-    if finite_number("budget_ms", budget_ms) < 0:
-        raise ValueError(f"budget_ms must be zero or positive, not {budget_ms:g}")
-    return float(budget_ms) / 1000

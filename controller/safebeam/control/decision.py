@@ -1,4 +1,4 @@
-"""What a step returns."""
+"""What `step` and `decide` return."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from safebeam.control.plan import BEST_EFFORT
 from safebeam.numerics.arrays import Complexes, Flags, Reals
-from safebeam.solution import Solution
+from safebeam.solution import Reason, Solution
 
 
 class StageTimes(NamedTuple):
@@ -27,7 +28,8 @@ class Decision:
     Attributes:
         W: Finite beams within the caps, (antennas, users). A user that was not admitted has zeros.
         power: Their total power.
-        served: True only where ``P(SINR < sinr_db)`` is within the spec's outage for these beams.
+        served: True only where ``P(SINR < sinr_db)`` is within the spec's outage for these beams,
+            or, while reports come, within the looser one that they have shown to keep it.
         outage: That probability under the controller's error model: exact, or an upper bound
             for bounded errors, `loading` and `soc` in lanes; 1 where nothing is known.
         rung: What answered: a method's full name, `held` or `best-effort`. In a band, the lowest.
@@ -53,3 +55,26 @@ class Decision:
     solution: Solution | None
     reason: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))
     rate: Reals = field(default_factory=lambda: np.zeros(0))
+
+
+def nobody_known(layout: tuple[int, int], num_users: int, wide: bool) -> Decision:
+    """For no users, or for some that have never been observed, in these subbands and antennas."""
+    shape = (layout[0],) * wide + (num_users,)
+    W, reason = (
+        np.zeros((*shape[:-1], layout[1], num_users), np.complex128),
+        np.full(shape, Reason.LEARNING, np.uint8),
+    )
+    served, stages = reason == Reason.SERVED, StageTimes(0.0, 0.0, 0.0)
+    return Decision(
+        W,
+        0.0,
+        served,
+        np.ones(shape),
+        BEST_EFFORT,
+        0.0,
+        np.zeros(shape),
+        stages,
+        None,
+        reason,
+        np.zeros(num_users),
+    )

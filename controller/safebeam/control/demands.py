@@ -1,69 +1,94 @@
-"""A spec spelled out for one size, and made-up bands on which to compile and time the rungs."""
+"""A spec spelled out for one size, with the memory for decisions of that size."""
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from safebeam.band import Band, band_of
-from safebeam.forecast.present import Statement
-from safebeam.numerics.arrays import Flags, Reals, one_each
-from safebeam.problem import template
+from safebeam.control.request import Policy, Request, new_request, pose
+from safebeam.forecast.ageing import Ageing
+from safebeam.forecast.predict.outlook import Outlook, Statement, new_outlook
+from safebeam.forecast.state import Users
+from safebeam.numerics.arena import arena
+from safebeam.numerics.arrays import Complexes, Indices, Reals, one_each
+from safebeam.problem import expected_channels, template
 from safebeam.spec import GaussianError, MeasurementNoise, Spec
 
 Size = tuple[int, int, int]  # subbands, users and antennas
 
 
-class Demands(NamedTuple):
-    statement: Statement
-    complete: Band | None  # with the error of `H` when it was measured, if the spec gives all of it
-    sinr_db: Reals  # (subbands, users)
-    rate: Reals  # (users,) at that SINR
-    priority: Reals  # the highest is 1
-    everyone: Flags  # (subbands, users)
+def raw_noise(spec: Spec, num_users: int) -> Reals:
+    """NaN unless the spec states it."""
+    if isinstance(spec.error, MeasurementNoise):
+        return one_each("measurement noise", spec.error.variance, num_users)
+    return np.zeros(num_users) + math.nan
 
 
-def spell_out(spec: Spec, size: Size) -> Demands:
-    num_subbands, num_users, num_antennas = size
-    zeros, error = np.broadcast_to(np.complex128(0), size), spec.error
-    raw = isinstance(error, MeasurementNoise)
-    learned = error is None or (isinstance(error, MeasurementNoise) and error.channel is None)
-    complete = None if learned else band_of(template(spec, num_users, num_antennas), zeros)
-    plain = replace(spec, error=GaussianError(0.0)) if raw or learned else spec
-    blank = template(plain, num_users, num_antennas)
-    variances = blank.mean_variance
-    if isinstance(error, MeasurementNoise):
-        variances = one_each("measurement noise", error.variance, num_users)
-    statement = Statement(band_of(blank, zeros), variances, error is not None, raw, variances * raw)
-    sinr_db = np.tile(one_each("sinr_db", spec.sinr_db, num_users), (num_subbands, 1))
-    rate = np.log2(1 + blank.sinr)
-    sinr_db.flags.writeable = rate.flags.writeable = False  # every decision shares them
-    priority = one_each("priority", spec.priority, num_users)
-    everyone = np.ones((num_subbands, num_users), np.bool_)
-    return Demands(statement, complete, sinr_db, rate, priority / priority.max(), everyone)
+class Demands:
+    """
+    Attributes:
+        stated: The band of zeros that the spec poses, with its error unless that is raw noise.
+        complete: Whether the spec gives all of the error of `H` when it was measured.
+        outlook: Memory for a forecast.
+        sinr_db: The targets, (subbands, users). Every decision shares it.
+    """
 
-
-def samples(blank: Band) -> list[Band]:
-    """Feasible bands like `blank`: for all its users, and then for fewer."""
-    num_subbands, num_users, n = blank.H.shape
-    stray = np.random.default_rng(0).normal(size=(num_users, n, 2)) @ [1, 1j]
-    H = np.eye(num_users, n) + 0.3 / math.sqrt(max(n, 9)) * stray
-    caps = np.full(n, blank.max_antenna_power.max())
-    noise = min(1.0, 1e-3 * min(blank.max_power, caps[0]) / blank.sinr.size)
-    rank = blank.modes.shape[1]
-    return [
-        blank._replace(
-            H=np.tile(H[:count].astype(np.complex128), (num_subbands, 1, 1)),
-            sinr=np.full((num_subbands, count), 2.0 if num_users <= n else 0.1 / num_users),
-            outage=blank.outage[:count],
-            noise=np.full(count, noise),
-            spread=np.full(count, 0.0 if rank else 0.01),
-            modes=np.tile(0.01 * np.eye(rank, n, dtype=np.complex128), (count, 1, 1)),
-            unit_variance=blank.unit_variance[:count],
-            max_antenna_power=caps,
+    def __init__(
+        self, spec: Spec, size: Size, ageing: Ageing, for_rate: bool, width: float
+    ) -> None:
+        num_subbands, num_users, n = self._size = size
+        zeros, error = np.zeros(size, np.complex128), spec.error
+        raw = isinstance(error, MeasurementNoise)
+        learned = error is None or (isinstance(error, MeasurementNoise) and error.channel is None)
+        blank = template(
+            replace(spec, error=GaussianError(0.0)) if raw or learned else spec, num_users, n
         )
-        for count in dict.fromkeys(
-            max(1, size) for size in (num_users, num_users - 1, num_users // 2)
+        self.stated, self.complete = band_of(blank, zeros), not learned
+        self._spec, self._whole = (
+            spec,
+            band_of(blank if learned else template(spec, num_users, n), zeros),
         )
-    ]
+        priority = one_each("priority", spec.priority, num_users)
+        self.policy = Policy(
+            for_rate, float(width), priority / priority.max(), raw_noise(spec, num_users)
+        )
+        self.statement = Statement(
+            blank.outage,
+            self.policy.raw_noise if raw else blank.mean_variance,
+            error is not None,
+            raw,
+            math.nan if ageing.doppler_hz is None else float(ageing.doppler_hz),
+            for_rate,
+        )
+        self.sinr_db = np.tile(one_each("sinr_db", spec.sinr_db, num_users), (num_subbands, 1))
+        self.sinr_db.flags.writeable = False
+        self.outlook, self._as_given = new_outlook(*size), new_outlook(*size)
+        self._requests = [
+            new_request(band, self.policy.priority) for band in (self.stated, self._whole)
+        ]
+
+    def forecast(self, users: Users, slots: Indices) -> tuple[Request, Outlook]:
+        """The request for `outlook`. It holds until the next."""
+        outlook = self.outlook
+        return self._posed(
+            users, slots, outlook.mean, outlook, self.stated, self._requests[0]
+        ), outlook
+
+    def given(self, users: Users, slots: Indices, H: Complexes) -> tuple[Request, Outlook]:
+        """Likewise for `H` as it is, if the spec is `complete`."""
+        mean, outlook = expected_channels(H, self._spec), self._as_given
+        return self._posed(users, slots, mean, outlook, self._whole, self._requests[1]), outlook
+
+    def _posed(
+        self,
+        users: Users,
+        slots: Indices,
+        H: Complexes,
+        outlook: Outlook,
+        stated: Band,
+        out: Request,
+    ) -> Request:
+        rank = arena.run(pose, self._size, slots, users, H, outlook, stated, self.policy, out)
+        band = out.band
+        return Request(Band(H, *band[1:5], band.modes[:, :rank].copy(), *band[6:]), *out[1:])

@@ -6,69 +6,83 @@ import numpy as np
 
 from safebeam.band import Band
 from safebeam.control.best_effort import closest_beams, plain_beams
-from safebeam.control.deadline.latency import Clock, Latency, shape_of
-from safebeam.control.plan import Plan
-from safebeam.design.loading.engine import antenna_powers, outage_bounds
-from safebeam.design.loading.workspace import Beams
+from safebeam.control.latency import Clock, Latency, shape_of
+from safebeam.control.plan import BEST_EFFORT, HELD, Plan, plan_of
+from safebeam.control.request import Request
+from safebeam.design.loading.engine import outage_bounds
+from safebeam.design.loading.prices import antenna_loads, fullness
 from safebeam.design.verify import outage
-from safebeam.forecast.loudness import without_noise
-from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, carry
-
-HELD, BEST_EFFORT = "held", "best-effort"
+from safebeam.numerics.arrays import Complexes, Indices, Reals, carried
 
 _LAVISH = 2.0  # times the usual power of promised beams, which best effort never passes
-_MEMORY = 16  # steps
+_MEMORY = 16  # decisions
+_NOISY = 3.0  # times the estimates' noise, which a row must pass to get a beam without a promise
 
 
 class Fallback:
+    """For one size of band."""
+
     def __init__(self, clock: Clock) -> None:
-        self.held: Complexes | None = None  # the last beams that a method made
+        self._held: tuple[Complexes, Indices] | None = None  # a method's last beams, and whose
         self._usual_power = 0.0  # of such beams
         self._clock = clock
         self._checking, self._optimising = Latency(), Latency()
 
-    def prepare(self, samples: list[Band]) -> None:
-        for band in samples:
+    def prepare(self, samples: list[Request]) -> None:
+        for band, *_ in samples:
             for run in range(3):
                 self._outage(band, self._beams(band, True, retried=run == 1), retried=run == 1)
 
-    def move(self, rows: Indices) -> None:
-        if self.held is not None:
-            self.held = np.ascontiguousarray(carry(self.held.T, rows).T)
+    def forget(self) -> None:
+        self._held, self._usual_power = None, 0.0
 
-    def keep(self, plan: Plan) -> None:
-        self.held, power = plan.W.copy(), plan.power
+    def keep(self, plan: Plan, serials: Indices, holds: bool) -> None:
+        power = float(np.add.reduce(plan.powers, axis=None))
         usual = self._usual_power or power
         self._usual_power = usual + (min(power, 4 * usual) - usual) / _MEMORY
+        self._held = (plan.W.copy(), serials) if holds else None
 
-    def hold(self, band: Band, eligible: Flags, deadline: float) -> Plan | None:
-        """The held beams, if they keep a promise to at least one `eligible` user.
+    def hold(self, request: Request, serials: Indices, deadline: float) -> Plan | None:
+        """The held beams, if they keep a promise to at least one eligible user.
 
         They go unchecked only where checking them is what would make the step late.
         """
+        band = request.band
         if 0 < deadline - self._clock() < self._checking.tail(shape_of(band)) < math.inf:
             return None
-        if self.held is None or not eligible.any():
+        if self._held is None or not request.eligible.any():
             return None
-        loads = antenna_powers(self.held, together=True)
-        if loads.sum() > band.max_power or (loads > band.max_antenna_power).any():
+        W = carried(self._held[0].T, self._held[1].tolist(), serials.tolist()).T.copy()
+        if fullness(band, antenna_loads(W)) > 1:
             return None
-        outages = np.where(eligible, self._outage(band, self.held), 1.0)
-        return (
-            _plan(band, HELD, self.held.copy(), outages) if (outages <= band.outage).any() else None
-        )
+        outages = np.where(request.eligible, self._outage(band, W), 1.0)
+        if not (safe := outages <= band.outage).any():
+            return None
+        if request.backoffs.max() > 1:
+            outages[safe] = self._outage(band._replace(sinr=band.sinr / request.backoffs), W)[safe]
+        return plan_of(HELD, W, outages)
 
-    def best_effort(self, band: Band, eligible: Flags, noise: Reals, deadline: float) -> Plan:
-        """Rows that the estimates' `noise` could explain get no beam."""
+    def best_effort(self, request: Request, noise: Reals, checks: bool, deadline: float) -> Plan:
+        """Rows that the estimates' `noise` could explain get no beam. If it `checks`, the outage
+        is verified where there is time, though nothing is promised.
+        """
+        band = request.band
         most = min(band.max_power, _LAVISH * self._usual_power or math.inf)
-        modest = band._replace(H=without_noise(band.H, noise), max_power=most)
+        clear = np.vecdot(band.H, band.H).real > _NOISY * band.H.shape[2] * noise
+        modest = band._replace(
+            H=band.H * (clear & (request.weights > 0))[..., None], max_power=most
+        )
         shape, seconds = shape_of(band), deadline - self._clock()
         needed = self._optimising.tail(shape)
         optimise = needed <= seconds or self._optimising.refuse(shape, seconds)
         W, outages = self._beams(modest, optimise, needed > seconds), np.ones(band.sinr.shape)
-        if eligible.all() and self._checking.tail(shape) <= deadline - self._clock():
-            outages = self._outage(band, W)
-        return _plan(band, BEST_EFFORT, W, outages)
+        if (
+            checks
+            and request.eligible.all()
+            and self._checking.tail(shape) <= deadline - self._clock()
+        ):
+            outages = self._outage(band._replace(sinr=band.sinr / request.backoffs), W)
+        return plan_of(BEST_EFFORT, W, outages)
 
     def _beams(self, band: Band, optimise: bool, retried: bool) -> Complexes:
         """The subbands of a band share the caps evenly, and are too many to optimise each."""
@@ -93,8 +107,3 @@ class Fallback:
             outages = outage_bounds(band, W)
         self._checking.record(shape_of(band), self._clock() - began, retried)
         return outages
-
-
-def _plan(band: Band, rung: str, W: Complexes, outages: Reals) -> Plan:
-    powers = np.vecdot(W.mT, W.mT).real
-    return Plan(band, Beams(W, outages, powers, powers), rung)

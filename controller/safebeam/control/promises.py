@@ -1,46 +1,69 @@
 """What a plan promises to whom, and why not to the rest."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from safebeam.control.decision import Decision, StageTimes
-from safebeam.control.demands import Demands
-from safebeam.control.fallback import BEST_EFFORT, HELD
-from safebeam.control.plan import Plan
+from safebeam.control.outer_loop.margin import count_decision
+from safebeam.control.plan import BEST_EFFORT, HELD, Plan
+from safebeam.control.request import Request
 from safebeam.design.loading.solutions import feasible
-from safebeam.forecast.forecaster import Forecast
-from safebeam.numerics.arrays import Flags, Reals
+from safebeam.forecast.state import Users
+from safebeam.numerics.arrays import Flags, Indices, Reals
+from safebeam.numerics.compiled import lean_kernel
 from safebeam.solution import Reason
 
+_STARVING, _RATE_MEMORY = 200, 30  # decisions; longer waits for better moments, and starves longer
 
-class Promises(NamedTuple):
-    """As in `Decision`, and always (subbands, users)."""
 
-    served: Flags
-    all_served: bool
-    sinr_db: Reals
-    reason: NDArray[np.uint8]
-    rung: str
-    rate: Reals  # (users,)
+class Promises:
+    """As in `Decision`, and always (subbands, users). Only the verifier's outage makes one served.
+
+    Args:
+        sinr: The targets, linear; `sinr_db` the same.
+        reasons: Why each user is not eligible, where it is not.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        request: Request,
+        sinr: Reals,
+        sinr_db: Reals,
+        reasons: Indices,
+        users: Users,
+        slots: Indices,
+    ) -> None:
+        self.sinr_db = sinr_db
+        if plan.sinr is not None:
+            sinr, self.sinr_db = plan.sinr, sinr_db + 10 * np.log10(plan.sinr / sinr)
+        self.reason = np.empty(sinr.shape, np.uint8)
+        self.rate = np.zeros(len(slots)) if plan.rate is None else plan.rate
+        refused = Reason.OUT_OF_TIME if plan.hurried else Reason.NOT_ADMITTED
+        failed = refused if plan.rung in (HELD, BEST_EFFORT) else Reason.NOT_ROBUST
+        causes = 0 if plan.rung != BEST_EFFORT else int(refused), int(failed), int(refused)
+        verified = plan.outage, request.band.outage, plan.powers
+        self.power = _explain(*verified, request.eligible, reasons, causes, self.reason)
+        self.served: Flags = self.reason == 0
+        self.sinr: Reals = sinr * self.served
+        _count(users, slots, self.sinr, plan.rate is None, self.rate)
 
     def decision(self, plan: Plan, wide: bool, stages: StageTimes) -> Decision:
-        part, power = slice(None) if wide else 0, plan.power
-        solution = None if wide else plan.solution
-        if solution is None and not wide and self.rung not in (HELD, BEST_EFFORT):
+        part, solution = slice(None) if wide else 0, None if wide else plan.solution
+        if solution is None and not wide and plan.rung not in (HELD, BEST_EFFORT):
             users = plan.powers[0].nonzero()[0]
             W, outage = plan.W[0].take(users, axis=1), plan.outage[0].take(users)
-            solution = feasible(self.rung, W, power, outage)
-        served, outage, sinr_db = self.served[part], plan.outage[part], self.sinr_db[part]
+            solution = feasible(plan.rung, W, self.power, outage)
         return Decision(
             plan.W[part],
-            power,
-            served,
-            outage,
-            self.rung,
+            self.power,
+            self.served[part],
+            plan.outage[part],
+            plan.rung,
             sum(stages),
-            sinr_db,
+            self.sinr_db[part],
             stages,
             solution,
             self.reason[part],
@@ -48,28 +71,38 @@ class Promises(NamedTuple):
         )
 
 
-def promises_of(plan: Plan, forecast: Forecast, demands: Demands, rungs: list[str]) -> Promises:
-    """Only the verifier's outage makes a user served. `rungs` are the ladder's, highest first."""
-    used = plan.used_rungs()
-    rung = plan.base if plan.base in (HELD, BEST_EFFORT) else max(used, key=rungs.index)
-    served = np.zeros(plan.powers.shape, np.bool_) if rung == BEST_EFFORT else plan.kept
-    sinr_db, rate = demands.sinr_db, plan.rate
-    all_served = bool(np.count_nonzero(served) == served.size)
-    if plan.lowered_db is not None:
-        sinr_db = sinr_db - plan.lowered_db[:, None]
-    if plan.raised_db is not None:
-        sinr_db = sinr_db + np.maximum(plan.raised_db, 0)
-    if rate is None:
-        rates = demands.rate if sinr_db is demands.sinr_db else np.log2(1 + 10 ** (sinr_db / 10))
-        whole = all_served and rates is demands.rate
-        rate = demands.rate if whole else (rates * served).sum(axis=0) / len(served)
-    reason = np.zeros(served.shape, np.uint8)
-    if all_served:
-        return Promises(served, True, sinr_db, reason, rung, rate)
-    reason[:] = Reason.OUT_OF_TIME if plan.hurried else Reason.NOT_ADMITTED
-    if rung not in (HELD, BEST_EFFORT):
-        reason[plan.powers > 0] = Reason.NOT_ROBUST
-    reasons = np.array(forecast.reasons or Reason.UNPREDICTABLE, np.uint8)
-    np.copyto(reason, reasons, where=~forecast.eligible)
-    reason[served] = Reason.SERVED
-    return Promises(served, False, sinr_db, reason, rung, rate)
+@lean_kernel
+def _explain(
+    outage: Reals,
+    levels: Reals,
+    powers: Reals,
+    eligible: Flags,
+    reasons: Indices,
+    causes: tuple[int, int, int],
+    out: NDArray[np.uint8],
+) -> float:
+    """Give each user the cause for a safe beam, an unsafe one, or none. Return the total power."""
+    total = 0.0
+    for s in range(len(out)):
+        for k in range(len(levels)):
+            cause = causes[2 if not powers[s, k] > 0 else 0 if outage[s, k] <= levels[k] else 1]
+            out[s, k], total = cause if eligible[s, k] else reasons[k], total + powers[s, k]
+    return total
+
+
+@lean_kernel
+def _count(users: Users, slots: Indices, sinr: Reals, find_rates: bool, rates: Reals) -> None:
+    """Move each user's margin and fairness on by one decision, which promised these SINRs."""
+    crowded = False
+    for promised in sinr.reshape(sinr.size):
+        crowded |= promised == 0
+    for k, slot in enumerate(slots):
+        user, served, last, bits = users[slot], 0, 0.0, 0.0
+        for promised in sinr[:, k]:
+            if find_rates and promised and promised != last:
+                last, bits = promised, math.log2(1 + promised)
+            served += promised > 0
+            rates[k] += bits / len(sinr) if promised else 0.0
+        count_decision(user, served / len(sinr) if find_rates else 1.0 * (rates[k] > 0))
+        user.usual_rate += (rates[k] - user.usual_rate) / _RATE_MEMORY
+        user.starved += crowded * (1 - served / len(sinr) - user.starved) / _STARVING

@@ -1,66 +1,100 @@
-"""A user's modes: directions across the antennas, times shapes across a tile of subbands.
+"""Between one user's band, (subbands, antennas), and its coefficients, (tiles, shapes, directions).
 
-A band is cut into tiles of equal length that share their modes, so that they pool their evidence
-and the work is linear in the band. A single subband is one tile with one shape. Coefficients are
-held as (shapes, tiles, directions).
+Only the corner of those that holds the predicted modes is worked out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from safebeam.numerics.arrays import Complexes
+from safebeam.forecast.state import LEADS, Tracks, User
+from safebeam.numerics.arrays import Indices, Reals, Singles
 from safebeam.numerics.blas import ADJOINT, PLAIN, multiply
-from safebeam.numerics.compiled import kernel
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.lanes import Block, complexes, scratch
 
-_LONGEST_TILE = 32  # longer ones resolve delays better, and cost more for each subband
-
-
-class Modes(NamedTuple):
-    """Both are orthonormal, and have the strongest first."""
-
-    space: Complexes  # (directions, antennas)
-    delay: Complexes  # (subbands of a tile, shapes)
+# The rows of `Work.sums`, each a mean over the subbands: an estimate's energy, a forecast's power,
+# the real and imaginary part of their overlap, and the variance of the forecast's error.
+ENERGY, POWER, REAL, IMAGINARY, EXPECTED = range(5)
 
 
-def tiling(num_subbands: int) -> tuple[int, int]:
-    """The length of a tile, and how many there are. The last may reach past the band."""
-    count = -(-num_subbands // _LONGEST_TILE)
-    return -(-num_subbands // count), count
+class Work(NamedTuple):
+    """The memory for one user at a time."""
+
+    band: Singles
+    halfway: Singles  # (subbands, directions)
+    seen: Singles  # (tiles, modes) the coefficients of an estimate
+    mean: Singles  # those of a forecast
+    variances: Reals  # (modes,) of its error
+    sums: Reals  # (5, directions)
+    ages: Reals  # (3, taps) the age, noise and place of each estimate that it uses
+    system: Block  # (taps, taps)
+    vectors: Block  # (4, taps)
 
 
-def principal_rows(rows: NDArray[Any]) -> Complexes:
-    """The orthonormal rows along which `rows` have the most power, strongest first."""
-    vectors = np.linalg.eigh(rows.T @ rows.conj())[1]
-    return np.ascontiguousarray(vectors[:, ::-1].T, np.complex128)
+@lean_kernel
+def new_work(arena: Indices, tracks: Tracks) -> Work:
+    arena[0] = 0
+    (_, num_subbands, n), (_, _, depth, tiles, _, _) = tracks.newest.shape, tracks.modal.shape
+    taps, modes = depth - LEADS[-1], tracks.delay.shape[1] * n
+    return Work(
+        scratch(arena, (num_subbands, n), np.complex64),
+        scratch(arena, (num_subbands, n), np.complex64),
+        scratch(arena, (tiles, modes), np.complex64),
+        scratch(arena, (tiles, modes), np.complex64),
+        scratch(arena, modes, np.float64),
+        scratch(arena, (5, n), np.float64),
+        scratch(arena, (3, taps), np.float64),
+        complexes(arena, (taps, taps)),
+        complexes(arena, (4, taps)),
+    )
 
 
-@kernel
-def to_modes(band: Complexes, modes: Modes, out: Complexes) -> None:
-    """Write the coefficients of `band`, (tiles × tile, antennas), into `out`."""
-    length, count, n = out.shape
-    turned = np.empty((length * count, n), np.complex128)
-    multiply(band, PLAIN, modes.space, ADJOINT, turned)
-    tiled = np.empty((length, count * n), np.complex128)
-    for shape in range(length):
-        for tile in range(count):
-            for a in range(n):
-                tiled[shape, tile * n + a] = turned[tile * length + shape, a]
-    multiply(modes.delay, ADJOINT, tiled, PLAIN, out.reshape(length, count * n))
+@lean_kernel
+def to_modes(user: User, track: Tracks, band: Singles, work: Work) -> None:
+    """From `band` to `work.seen`, and its `ENERGY`, which the other directions share evenly."""
+    (length, _), (_, n), kept = track.delay.shape, band.shape, user.directions
+    multiply(band[:, :], PLAIN, track.space[:kept, :], ADJOINT, work.halfway[:, :kept])
+    energies, rest = work.sums[ENERGY], 0.0
+    energies[:] = 0.0
+    for tile in range(len(work.seen)):
+        first = min(tile * length, len(band) - length)
+        rows, seen = work.halfway[first : first + length], work.seen[tile].reshape((length, n))
+        multiply(
+            track.delay[:, : user.shapes],
+            ADJOINT,
+            rows[:, :kept],
+            PLAIN,
+            seen[: user.shapes, :kept],
+        )
+        add_powers(rows, kept, n / work.seen.size, energies)
+        parts = band[first : first + length].reshape(-1).view(np.float32)
+        for j in range(len(parts) if kept < n else 0):
+            rest += np.float64(parts[j]) * parts[j]
+    rest *= n / work.seen.size
+    for j in range(kept):
+        rest -= energies[j]
+    energies[kept:] = max(rest, 0.0) / max(n - kept, 1)
 
 
-@kernel
-def to_band(coefficients: Complexes, modes: Modes) -> Complexes:
-    """The inverse of `to_modes`."""
-    length, count, n = coefficients.shape
-    tiled = np.empty((length, count * n), np.complex128)
-    multiply(modes.delay, PLAIN, coefficients.reshape(length, count * n), PLAIN, tiled)
-    turned = np.empty((length * count, n), np.complex128)
-    for shape in range(length):
-        for tile in range(count):
-            for a in range(n):
-                turned[tile * length + shape, a] = tiled[shape, tile * n + a]
-    band = tiled.reshape(length * count, n)
-    multiply(turned, PLAIN, modes.space, PLAIN, band)
-    return band
+@lean_kernel
+def to_band(user: User, track: Tracks, work: Work) -> None:
+    """From `work.mean` to `work.band`."""
+    (length, _), (num_subbands, n), kept = track.delay.shape, work.band.shape, user.directions
+    for tile in range(len(work.mean)):
+        first, mean = (
+            min(tile * length, num_subbands - length),
+            work.mean[tile].reshape((length, n)),
+        )
+        rows = work.halfway[first : first + length, :kept]
+        multiply(track.delay[:, : user.shapes], PLAIN, mean[: user.shapes, :kept], PLAIN, rows)
+    multiply(work.halfway[:, :kept], PLAIN, track.space[:kept, :], PLAIN, work.band[:, :])
+
+
+@lean_kernel
+def add_powers(rows: Singles, count: int, scale: float, out: Reals) -> None:
+    """To `out`, those of the first `count` columns of `rows`, times `scale`."""
+    for s in range(len(rows)):
+        for j in range(count):
+            real, imag = np.float64(rows[s, j].real), np.float64(rows[s, j].imag)
+            out[j] += scale * (real * real + imag * imag)

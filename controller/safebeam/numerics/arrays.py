@@ -1,19 +1,28 @@
 """Array types, and the checks that turn a caller's values into them."""
 
-from typing import Any, TypeVar
+import math
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Reals = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+Singles = NDArray[Any]  # real or complex, in single precision
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
-Scalar = TypeVar("Scalar", bound=np.generic)
 
 
-def finite_complexes(name: str, value: ArrayLike) -> Complexes:
-    """A C-ordered complex copy of `value`, which must hold finite numbers only."""
+def finite_number(name: str, value: object) -> float:
+    # The test for the usual types first saves the slow abstract check on the hot path.
+    if not (isinstance(value, float | int | Real) and math.isfinite(value)):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def finite_complexes(name: str, value: ArrayLike, copy: bool = True) -> Complexes:
+    """`value` as a C-ordered, writable complex array. It must hold finite numbers only."""
     if type(value) is not np.ndarray and getattr(value, "mask", np.False_) is not np.False_:
         _refuse_masked(name, value)
     try:
@@ -22,7 +31,7 @@ def finite_complexes(name: str, value: ArrayLike) -> Complexes:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, not {array.dtype.name} values")
-    array = np.array(array, dtype=np.complex128, order="C")
+    array = array.astype(np.complex128, order="C", copy=copy or not array.flags.behaved)
     # A finite sum of squares is the quick proof; it can also overflow for finite numbers.
     if not (np.vdot(array, array).real < np.inf or np.isfinite(array).all()):
         raise ValueError(f"{name} holds NaN or infinity{_place(~np.isfinite(array))}")
@@ -69,9 +78,8 @@ def one_each(name: str, values: Reals, count: int, what: str = "users") -> Reals
     return np.full(count, values)
 
 
-def carry(state: NDArray[Scalar], rows: Indices) -> NDArray[Scalar]:
-    """The `rows` of `state`, with zeros where a row is -1."""
-    moved = np.zeros((len(rows), *state.shape[1:]), state.dtype)
-    stayed = rows >= 0
-    moved[stayed] = state[rows[stayed]]
-    return moved
+def carried(rows: Complexes, keys: list[int], wanted: list[int]) -> Complexes:
+    """Of `rows` that have these `keys`, those that are `wanted`, with zeros for any that is new."""
+    places = {key: place for place, key in enumerate(keys)}
+    padded = np.concatenate([rows, np.zeros_like(rows[:1])])
+    return padded[[places.get(key, -1) for key in wanted]]

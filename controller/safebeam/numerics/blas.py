@@ -3,49 +3,64 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from numpy.typing import NDArray
 
-from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.numerics.compiled import kernel
+from safebeam.numerics.arrays import Reals
+from safebeam.numerics.compiled import kernel, lean_kernel
+
+Matrix = NDArray[np.complexfloating[Any, Any]]
 
 PLAIN, TRANSPOSE, ADJOINT, _LOWER = np.frombuffer(b"NTCL", np.uint8)
 _TINY = 200  # multiplications; below this a plain loop beats the call
 
 
-def _routine(library: str, name: str) -> Any:
-    """A Fortran routine that kernels call with a tuple: arrays by address, numbers by reference."""
-    symbol = f"safebeam_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+_PREFIXES = {types.float64: "d", types.complex64: "c", types.complex128: "z"}
+
+if scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"):
+    raise ImportError("safebeam needs a SciPy whose BLAS takes 32-bit integers, as on PyPI")
+
+
+def _routine(library: str, name: str, prefixes: str) -> Any:
+    """A Fortran routine that kernels call with a tuple: arrays by address, numbers by reference.
+
+    Its precision is that of the first array.
+    """
+    for prefix in prefixes:
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
+        binding.add_symbol(f"safebeam_{prefix}{name}", address)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers = []
-        arguments = cgutils.unpack_tuple(builder, values[0])
-        for kind, value in zip(signature.args[0], arguments, strict=True):
+        kinds, pointers = signature.args[0], []
+        number = next(kind.dtype for kind in kinds if isinstance(kind, types.Array))
+        for kind, value in zip(kinds, cgutils.unpack_tuple(builder, values[0]), strict=True):
             if isinstance(kind, types.Array):
                 pointer = context.make_array(kind)(context, builder, value).data
             else:
-                if isinstance(kind, types.Integer) and kind.bitwidth > 32:
-                    value = builder.trunc(value, ir.IntType(32))
+                wanted = types.int32 if isinstance(kind, types.Integer) else number
+                value = value if kind == types.uint8 else context.cast(builder, value, kind, wanted)
                 pointer = cgutils.alloca_once_value(builder, value)
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        symbol = f"safebeam_{_PREFIXES[number]}{name}"
         builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
         return context.get_dummy_value()
 
     return intrinsic(lambda typing, arguments: (types.none(arguments), lower))
 
 
-_zgemm = _routine("blas", "zgemm")
-_dsyrk = _routine("blas", "dsyrk")
-_dtrsv = _routine("blas", "dtrsv")
-_dpotrf = _routine("lapack", "dpotrf")
+_gemm = _routine("blas", "gemm", "cz")
+_dsyrk = _routine("blas", "syrk", "d")
+_dtrsv = _routine("blas", "trsv", "d")
+_dpotrf = _routine("lapack", "potrf", "d")
 
 
-@kernel
-def multiply(A: Complexes, a_as: np.uint8, B: Complexes, b_as: np.uint8, C: Complexes) -> None:
+@lean_kernel
+def multiply(A: Matrix, a_as: np.uint8, B: Matrix, b_as: np.uint8, C: Matrix) -> None:
     """``C ← A @ B``, taking each factor `PLAIN`, as its `TRANSPOSE` or as its `ADJOINT`."""
     rows, columns = C.shape
     depth = A.shape[1] if a_as == PLAIN else A.shape[0]
@@ -63,7 +78,13 @@ def multiply(A: Complexes, a_as: np.uint8, B: Complexes, b_as: np.uint8, C: Comp
                     total += a * b
                 C[i, j] = total
         return
-    _zgemm((b_as, a_as, columns, rows, depth, 1 + 0j, B, B.shape[1], A, A.shape[1], 0j, C, columns))
+    _gemm((b_as, a_as, columns, rows, depth, 1 + 0j, B, _pitch(B), A, _pitch(A), 0j, C, _pitch(C)))
+
+
+@lean_kernel
+def _pitch(A: Matrix) -> int:
+    """From one row to the next, so that a matrix may be a corner of a larger one."""
+    return int(max(A.strides[0] // A.itemsize, A.shape[1]))
 
 
 @kernel

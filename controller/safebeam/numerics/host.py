@@ -11,7 +11,6 @@ import threading
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -46,17 +45,25 @@ class _Loan:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
+def _blas_threads() -> list[tuple[Callable[[], int | None], Callable[[int], object]]]:
+    """How to get and set each BLAS's threads.
+
+    threadpoolctl gives OpenBLAS's limit to the first thread that sets it, and ignores all others.
+    A loan may be taken and given back on any thread, and must not take that right from the host.
+    """
     import_module("scipy.linalg")  # which has a BLAS of its own
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return [
+        (each.get_num_threads, getattr(each, "_real_set_num_threads", each.set_num_threads))
+        for each in ThreadpoolController().select(user_api="blas").lib_controllers
+    ]
 
 
 def _limit_blas() -> Undo:
     undo: Undo = []
-    for library in _blas_libraries():
-        if (threads := library.get_num_threads() or 1) > 1:
-            undo.append(partial(library.set_num_threads, threads))
-            library.set_num_threads(1)
+    for get_threads, set_threads in _blas_threads():
+        if (threads := get_threads() or 1) > 1:
+            undo.append(partial(set_threads, threads))
+            set_threads(1)
     return undo
 
 

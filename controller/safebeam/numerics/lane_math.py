@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from safebeam.numerics.arrays import Indices
+from safebeam.numerics.arrays import Indices, Singles
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lanes import (
     WIDTH,
@@ -21,6 +21,7 @@ from safebeam.numerics.lanes import (
     minimum,
     power_of_two,
     rint,
+    single,
     sqrt,
     where,
 )
@@ -30,12 +31,6 @@ _EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(5, -1, -1))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(5, -1, -1))
 _LIFT = 1 + 1e-13  # of a diagonal, which keeps rounding from making a Gram matrix indefinite
-
-
-def new_arena(vectors: int) -> Indices:
-    """Memory for blocks of so many real vectors in all, aligned to the size of one."""
-    raw = np.zeros((vectors + 2) * WIDTH, np.intp)
-    return raw[-raw.ctypes.data // raw.itemsize % WIDTH :]
 
 
 def in_lanes(rows: Indices) -> Indices:
@@ -99,11 +94,33 @@ def products(A: Block, B: Block, length: int, lower: bool, out: Block) -> None:
 
 
 @lean_kernel
-def mirror(A: Block) -> None:
-    """Complete a Hermitian matrix from its lower triangle."""
-    for i in range(len(A)):
-        for j in range(i):
-            A[j, i] = conj(A[i, j])
+def to_singles(rows: Block, length: int, out: Block, sizes: Block) -> None:
+    """`rows` as unit rows, which single precision can hold at any scale, and their `sizes`."""
+    for i in range(len(rows)):
+        square = full(0.0)
+        for a in range(length):
+            square += abs2(rows[i, a])
+        sizes[i] = sqrt(square)
+        inverse = where(square > 0, 1 / sizes[i], 0.0)
+        for a in range(length):
+            out[i, a] = inverse * rows[i, a]
+
+
+@lean_kernel
+def transform(rows: Block, sizes: Block, scale: float, matrix: Singles, out: Block) -> None:
+    """``out = scale · rows · matrixᴴ``, for rows from `to_singles` and one matrix for all lanes."""
+    for i in range(0, len(rows), 2):  # four sums at a time share their loads
+        k = min(i + 1, len(rows) - 1)
+        for j in range(0, len(matrix), 2):
+            m = min(j + 1, len(matrix) - 1)
+            ij = im = kj = km = single(0j)
+            for a in range(matrix.shape[1]):
+                first, second = conj(single(matrix[j, a])), conj(single(matrix[m, a]))
+                ij, im = fma(ij, rows[i, a], first), fma(im, rows[i, a], second)
+                kj, km = fma(kj, rows[k, a], first), fma(km, rows[k, a], second)
+            upper, lower = scale * sizes[i], scale * sizes[k]
+            out[i, j], out[i, m] = upper * ij, upper * im
+            out[k, j], out[k, m] = lower * kj, lower * km
 
 
 @lean_kernel
@@ -124,16 +141,38 @@ def invert(A: Block) -> None:
 
 
 @lean_kernel
-def cholesky(A: Block) -> None:
-    """Replace the lower triangle of positive semidefinite `A` by L, where ``A = L Lᴴ``."""
-    for j in range(len(A)):
+def invert_hermitian(A: Block) -> None:
+    """In place, from the lower triangle of a positive definite matrix, by sweeping each pivot."""
+    size = len(A)
+    for p in range(size):
+        inverse = 1 / A[p, p].real
+        for j in range(p):
+            A[j, p] = conj(A[p, j])  # so that the pivot's column is whole
+        for i in range(size):
+            factor = -inverse * A[i, p]
+            for j in range(0 if i == p else i + 1):
+                if j != p:
+                    A[i, j] = fma(A[i, j], factor, conj(A[j, p]))
+        for j in range(size):
+            A[max(j, p), min(j, p)] *= inverse
+        A[p, p] = -inverse
+    for i in range(size):
+        for j in range(i + 1):
+            A[i, j] = -A[i, j]
+            A[j, i] = conj(A[i, j])
+
+
+@lean_kernel
+def cholesky(A: Block, size: int) -> None:
+    """Replace the first rows' lower triangle by L, where ``A = L Lᴴ`` is positive semidefinite."""
+    for j in range(size):
         pivot = A[j, j].real * _LIFT
         for k in range(j):
             pivot -= abs2(A[j, k])
         root = sqrt(maximum(0.0, pivot))
         A[j, j] = root
         inverse = where(root > 0, -1.0 / root, 0.0)
-        for i in range(j + 1, len(A)):
+        for i in range(j + 1, size):
             total = -A[i, j]
             for k in range(j):
                 total = fma(total, A[i, k], conj(A[j, k]))
@@ -141,24 +180,14 @@ def cholesky(A: Block) -> None:
 
 
 @lean_kernel
-def solve_lower(L: Block, rows: Block) -> None:
-    """``x ← L⁻¹ x`` for each x in `rows`."""
-    for i in range(len(L)):
-        inverse = -1.0 / L[i, i].real
-        for row in range(len(rows)):
-            total = -rows[row, i]
-            for k in range(i):
-                total = fma(total, L[i, k], rows[row, k])
-            rows[row, i] = total * inverse
-
-
-@lean_kernel
-def solve_upper(L: Block, rows: Block) -> None:
-    """``x ← L⁻ᴴ x`` for each x in `rows`."""
-    for i in range(len(L) - 1, -1, -1):
-        inverse = 1.0 / L[i, i].real
-        for row in range(len(rows)):
-            rows[row, i] *= inverse
-            solved = -rows[row, i]
-            for k in range(i):
-                rows[row, k] = fma(rows[row, k], solved, conj(L[i, k]))
+def substitute(L: Block, size: int, x: Block) -> None:
+    """``x ← (L Lᴴ)⁻¹ x``, for L from `cholesky`."""
+    for i in range(size):
+        total = -x[i]
+        for k in range(i):
+            total = fma(total, L[i, k], x[k])
+        x[i] = total * (-1.0 / L[i, i].real)
+    for i in range(size - 1, -1, -1):
+        x[i] *= 1.0 / L[i, i].real
+        for k in range(i):
+            x[k] = fma(x[k], -x[i], conj(L[i, k]))

@@ -5,11 +5,16 @@ for any CPU. Real and complex lanes have the usual operators, with each other an
 numbers. Comparisons give masks, for `where`. No operation but `anywhere` looks across lanes, so a
 kernel that uses it only to leave a loop gives each lane the result that it would have alone.
 
-Arrays of lanes are *blocks*, cut from a caller's arena by `reals` and `complexes`.
+Lanes hold doubles, but `single` rounds complex ones to single precision, in which sums and products
+among themselves and with plain numbers stay, at twice the speed.
+
+Arrays of lanes are *blocks*, cut from a caller's arena by `reals`, `complexes` and `singles`.
 """
 
 import operator
 from collections.abc import Callable
+from functools import reduce
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -24,6 +29,7 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+from numba.np.arrayobj import populate_array
 
 WIDTH = 8  # two AVX2 registers, which hides more latency than one
 
@@ -33,9 +39,9 @@ Mask: TypeAlias = Any
 Block: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_SHORT = ir.VectorType(ir.FloatType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
-_PAIR = ir.ArrayType(_VECTOR, 2)
 _INDEX = ir.IntType(64)
 _FUSE = ("contract", "nsz")
 
@@ -43,7 +49,7 @@ _Parts = tuple[Any, Any]  # real and imaginary vectors; the second is None for a
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    """Real lanes, complex lanes or a mask, by its name."""
+    """Real lanes, complex lanes of either precision, or a mask, by its name."""
 
 
 class _BlockType(types.Type):  # type: ignore[misc]
@@ -52,8 +58,9 @@ class _BlockType(types.Type):  # type: ignore[misc]
         super().__init__(f"Block({item}, {ndim})")
 
 
-_REAL, _COMPLEX, _MASK = map(_LanesType, ("Lanes", "ComplexLanes", "LaneMask"))
-_STORED = {_REAL: _VECTOR, _COMPLEX: _PAIR, _MASK: _FLAGS}
+_REAL, _COMPLEX, _SINGLE, _MASK = map(_LanesType, ("Lanes", "Complex", "Single", "LaneMask"))
+_NUMBERS = {_REAL: _VECTOR, _COMPLEX: ir.ArrayType(_VECTOR, 2), _SINGLE: ir.ArrayType(_SHORT, 2)}
+_STORED = _NUMBERS | {_MASK: _FLAGS}
 register_model(_LanesType)(
     lambda manager, kind: models.PrimitiveModel(manager, kind, _STORED[kind])
 )
@@ -65,39 +72,42 @@ register_model(_BlockType)(
 
 
 def _joint(*kinds: Any) -> _LanesType:
-    return _COMPLEX if any(k == _COMPLEX or isinstance(k, types.Complex) for k in kinds) else _REAL
+    if set(kinds) & set(_NUMBERS) == {_SINGLE}:
+        return _SINGLE
+    is_complex = any(k in (_COMPLEX, _SINGLE) or isinstance(k, types.Complex) for k in kinds)
+    return _COMPLEX if is_complex else _REAL
 
 
-def _splat(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), number, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+def _split(context: Any, builder: Any, value: Any, kind: Any, like: Any = _COMPLEX) -> _Parts:
+    """The parts of lanes, or of a number that is copied to every lane, in the precision `like`."""
+    vector, number = (_SHORT, types.float32) if like == _SINGLE else (_VECTOR, types.float64)
 
+    def spread(part: Any) -> Any:
+        if kind in _NUMBERS:
+            change = builder.fptrunc if like == _SINGLE else builder.fpext
+            return part if part.type == vector else change(part, vector)
+        part = context.cast(builder, part, getattr(kind, "underlying_float", kind), number)
+        first = builder.insert_element(vector(None), part, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
-def _split(context: Any, builder: Any, value: Any, kind: Any) -> _Parts:
-    """The parts of lanes, or of a number that is copied to every lane."""
-    if kind == _REAL:
-        return value, None
-    if kind == _COMPLEX:
-        return builder.extract_value(value, 0), builder.extract_value(value, 1)
-    if isinstance(kind, types.Complex):
-        value = context.cast(builder, value, kind, types.complex128)
-        real, imag = (_splat(builder, builder.extract_value(value, part)) for part in (0, 1))
-        return real, imag
-    return _splat(builder, context.cast(builder, value, kind, types.float64)), None
+    if _joint(kind) == _REAL:
+        return spread(value), None
+    return spread(builder.extract_value(value, 0)), spread(builder.extract_value(value, 1))
 
 
 def _join(builder: Any, parts: _Parts, kind: _LanesType) -> Any:
-    if kind != _COMPLEX:
+    if kind in (_REAL, _MASK):
         return parts[0]
-    return cgutils.pack_array(builder, [parts[0], parts[1] or _VECTOR(None)])
+    return cgutils.pack_array(builder, [parts[0], parts[1] or parts[0].type(None)])
 
 
 def _lowering(emit: Callable[..., _Parts]) -> Callable[..., Any]:
     """Code generation by `emit`, which takes a builder and each argument's parts."""
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        parts = (_split(context, builder, *pair) for pair in zip(values, call.args, strict=True))
-        return _join(builder, emit(builder, *parts), call.return_type)
+        pairs, result = zip(values, call.args, strict=True), call.return_type
+        parts = (_split(context, builder, *pair, result) for pair in pairs)
+        return _join(builder, emit(builder, *parts), result)
 
     return lower
 
@@ -164,8 +174,8 @@ def _define(function: Any, emit: Callable[..., _Parts], result: _LanesType | Non
     """Give a binary operator its meaning between lanes, and between lanes and numbers."""
 
     def typer(a: Any, b: Any) -> _LanesType | None:
-        fits = all(k in (_REAL, _COMPLEX) or isinstance(k, types.Number) for k in (a, b))
-        return result or _joint(a, b) if fits and {a, b} & {_REAL, _COMPLEX} else None
+        fits = all(k in _NUMBERS or isinstance(k, types.Number) for k in (a, b))
+        return result or _joint(a, b) if fits and {a, b} & set(_NUMBERS) else None
 
     type_callable(function)(lambda context: typer)
     for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
@@ -184,7 +194,7 @@ for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(getattr(operator, _name), _comparison(_sign), _MASK)
 for _name, _word in {"and_": "and_", "iand": "and_", "or_": "or_", "ior": "or_"}.items():
     _define_logic(getattr(operator, _name), _word)
-type_callable(operator.neg)(lambda context: lambda a: a if a in (_REAL, _COMPLEX) else None)
+type_callable(operator.neg)(lambda context: lambda a: a if a in _NUMBERS else None)
 lower_builtin(operator.neg, _LanesType)(_lowering(_negate))
 type_callable(operator.invert)(lambda context: lambda a: a if a == _MASK else None)
 lower_builtin(operator.invert, _MASK)(lambda _, builder, __, masks: builder.not_(masks[0]))
@@ -231,6 +241,7 @@ def _exponent(builder: Any, a: _Parts) -> _Parts:
 
 
 full = _unary(lambda builder, a: a)  # a number in every lane
+single = _unary(lambda builder, a: a, _SINGLE)
 conj = _unary(_conjugate)
 abs2 = _unary(_abs2, _REAL)
 sqrt = _unary(_llvm("sqrt"))
@@ -253,7 +264,7 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
         real, imag = (builder.select(values[0], yes[j] or zero, no[j] or zero) for j in (0, 1))
         return _join(builder, (real, imag), call.return_type)
 
-    return _joint(a, b)(mask, a, b), lower
+    return _joint(a, b, _REAL)(mask, a, b), lower
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -285,8 +296,8 @@ def _locate(context: Any, builder: Any, call: Any, values: Any) -> tuple[Any, li
     for axis, length in enumerate(shape):
         place = index[axis] if axis < len(index) else _INDEX(0)
         offset = builder.add(builder.mul(offset, length), place)
-    offset = builder.mul(offset, _INDEX(2 if block.item == _COMPLEX else 1))
-    return builder.gep(data, [offset], inbounds=True), shape[len(index) :]
+    items = builder.bitcast(data, _STORED[block.item].as_pointer())
+    return builder.gep(items, [offset], inbounds=True), shape[len(index) :]
 
 
 def _item(block: Any, index: Any) -> Any:
@@ -296,29 +307,25 @@ def _item(block: Any, index: Any) -> Any:
     return _BlockType(block.item, left) if left else block.item
 
 
+def _block(builder: Any, address: Any, shape: list[Any]) -> Any:
+    data = builder.bitcast(address, _VECTOR.as_pointer())
+    return cgutils.make_anonymous_struct(builder, [data, *shape])
+
+
 def _get(context: Any, builder: Any, call: Any, values: Any) -> Any:
     address, shape = _locate(context, builder, call, values)
-    if shape:
-        return cgutils.make_anonymous_struct(builder, [address, *shape])
-    real = builder.load(address, align=8)
-    if call.return_type == _REAL:
-        return real
-    return _join(
-        builder, (real, builder.load(builder.gep(address, [_INDEX(1)]), align=8)), _COMPLEX
-    )
+    return _block(builder, address, shape) if shape else builder.load(address, align=4)
 
 
 def _set(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    address = _locate(context, builder, call, values)[0]
-    real, imag = _split(context, builder, values[2], call.args[2])
-    builder.store(real, address, align=8)
-    if call.args[0].item == _COMPLEX:
-        builder.store(imag or _VECTOR(None), builder.gep(address, [_INDEX(1)]), align=8)
+    address, item = _locate(context, builder, call, values)[0], call.args[0].item
+    parts = _split(context, builder, values[2], call.args[2], item)
+    builder.store(_join(builder, parts, item), address, align=4)
     return context.get_dummy_value()
 
 
 def _assignment(block: Any, index: Any, value: Any) -> Any:
-    fits = _item(block, index) in (_COMPLEX, _joint(value))
+    fits = _item(block, index) in (_COMPLEX, _SINGLE, _joint(value))
     return signature(types.none, block, index, value) if fits else None
 
 
@@ -331,26 +338,56 @@ for _index in (types.Integer, types.BaseTuple):
     lower_builtin(operator.setitem, _BlockType, _index, types.Any)(_set)
 
 
-def _allocator(item: _LanesType) -> Any:
-    """Cuts a block of some shape from an arena: integers, whose first counts the vectors in use.
+def _cut(context: Any, builder: Any, call: Any, values: Any, size: int) -> tuple[Any, list[Any]]:
+    """Memory for items of `size` bytes in some shape, and that shape.
 
-    That touches no other memory, so cutting from an arena of one integer measures the need.
+    It is cut from an arena: integers, whose first counts the vectors in use. That touches no other
+    memory, so cutting from an arena of one integer measures the need.
     """
+    cursor = context.make_array(call.args[0])(context, builder, values[0]).data
+    shape = _integers(context, builder, values[1], call.args[1])
+    used, needed = builder.load(cursor), reduce(builder.mul, shape, _INDEX(size))
+    vectors = builder.sdiv(builder.add(needed, _INDEX(8 * WIDTH - 1)), _INDEX(8 * WIDTH))
+    builder.store(builder.add(used, vectors), cursor)
+    first = builder.gep(builder.bitcast(cursor, _VECTOR.as_pointer()), [_INDEX(1)])
+    return builder.gep(first, [used]), shape
 
+
+def _allocator(item: _LanesType, size: int) -> Any:
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        cursor = context.make_array(call.args[0])(context, builder, values[0]).data
-        shape = _integers(context, builder, values[1], call.args[1])
-        used, size = builder.load(cursor), _INDEX(2 if item == _COMPLEX else 1)
-        for length in shape:
-            size = builder.mul(size, length)
-        builder.store(builder.add(used, size), cursor)
-        start = builder.gep(builder.bitcast(cursor, _VECTOR.as_pointer()), [_INDEX(1)])
-        return cgutils.make_anonymous_struct(builder, [builder.gep(start, [used]), *shape])
+        return _block(builder, *_cut(context, builder, call, values, size * WIDTH))
 
     return intrinsic(lambda _, arena, shape: (_BlockType(item, _rank(shape))(arena, shape), lower))
 
 
-reals, complexes = _allocator(_REAL), _allocator(_COMPLEX)
+reals, complexes, singles = map(_allocator, _NUMBERS, (8, 16, 8))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def scratch(typing: Any, arena: Any, shape: Any, dtype: Any) -> Any:
+    """A plain array from an arena, with whatever that holds."""
+    kind = types.Array(dtype.instance_type, _rank(shape), "C")
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        size, array = kind.dtype.bitwidth // 8, context.make_array(kind)(context, builder)
+        address, lengths = _cut(context, builder, call, values, size)
+        strides = [*accumulate(lengths[:0:-1], builder.mul, initial=_INDEX(size))][::-1]
+        data = builder.bitcast(address, array.data.type)
+        populate_array(array, data, lengths, strides, size, None)
+        return array._getvalue()
+
+    return kind(arena, shape, dtype), lower
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def as_singles(typing: Any, array: Any) -> Any:
+    """The block that a C-ordered float32 array holds, whose last two axes are parts and lanes."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        given = context.make_array(array)(context, builder, values[0])
+        return _block(builder, given.data, cgutils.unpack_tuple(builder, given.shape)[:-2])
+
+    return _BlockType(_SINGLE, array.ndim - 2)(array), lower
 
 
 def _addresses(context: Any, builder: Any, call: Any, values: Any) -> list[Any]:
@@ -386,7 +423,7 @@ def gather(typing: Any, array: Any, rows: Any, index: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def scatter(typing: Any, array: Any, rows: Any, index: Any, value: Any) -> Any:
     """``array[rows[lane], *index] = value`` for each lane."""
-    number = types.complex128 if value == _COMPLEX else types.float64
+    number = types.float64 if value == _REAL else types.complex128
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
         parts = [part for part in _split(context, builder, values[3], value) if part]

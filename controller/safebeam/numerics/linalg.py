@@ -5,22 +5,30 @@ import math
 import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.numerics.compiled import kernel
+from safebeam.numerics.compiled import kernel, lean_kernel
 
 _EPSILON = 2.0**-52
 
 
-@kernel
+@lean_kernel
 def abs2(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@kernel
+@lean_kernel
 def inner(a: Complexes, b: Complexes) -> complex:
     """``aᴴ b``."""
     total = 0j
     for j in range(len(a)):
         total += a[j].conjugate() * b[j]
+    return total
+
+
+@lean_kernel
+def energy_of(row: Complexes) -> float:
+    parts, total = row.view(np.float64), 0.0
+    for j in range(len(parts)):
+        total += parts[j] * parts[j]
     return total
 
 
@@ -149,7 +157,7 @@ def orthonormalise(rows: Complexes) -> Complexes:
     return coordinates
 
 
-@kernel
+@lean_kernel
 def cholesky(A: Complexes) -> bool:
     """Overwrite `A`'s lower triangle by `L`, with ``A = L Lᴴ``; false if not positive definite."""
     for j in range(len(A)):
@@ -168,7 +176,7 @@ def cholesky(A: Complexes) -> bool:
     return True
 
 
-@kernel
+@lean_kernel
 def solve_lower(L: Complexes, x: Complexes) -> None:
     """``x ← L⁻¹ x``, for `L` from `cholesky`."""
     for i in range(len(x)):
@@ -178,7 +186,7 @@ def solve_lower(L: Complexes, x: Complexes) -> None:
         x[i] = total * (1 / L[i, i].real)
 
 
-@kernel
+@lean_kernel
 def solve_upper(L: Complexes, x: Complexes) -> None:
     """``x ← L⁻ᴴ x``, for `L` from `cholesky`."""
     for i in range(len(x) - 1, -1, -1):

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import safebeam as sb
-from safebeam.control.deadline.worker import Worker
+from safebeam.control.power.worker import Worker
 from safebeam.design.loading.engine import LaneJob
 from safebeam.design.solver import Solver
 from tests.controller.control.cells import antenna_powers, channel, sampled_outage, spec

@@ -1,109 +1,138 @@
 """Beam directions from uplink-downlink duality, on lanes.
 
-For uplink powers λ they are ``h_k (P + Σ_j λ_j (h_jᴴ h_j + guard_j C_j))⁻¹``, where P holds the
-antennas' prices. With white errors and equal prices that is ``X H``, for ``X = (H Hᴴ + D)⁻¹`` and a
-diagonal D, so all the work is among the users. Otherwise the channels are whitened first.
+For uplink powers λ they are ``h_k (F + Σ_j λ_j h_jᴴ h_j)⁻¹``. The floor
+``F = P + Σ_j λ_j guard_j C_j`` holds the antennas' prices P and the errors. That is ``X V``, for
+matched rows ``V = H F⁻¹`` and ``X = (V Hᴴ + diag 1/λ)⁻¹``, so most of the work is among the users.
+
+With white errors and equal prices, F is a number. Otherwise the whole band shares one F, at its
+mean uplink powers.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
+from safebeam.band import Band
+from safebeam.design.loading.group import Errors, Group
 from safebeam.design.loading.links import Links
-from safebeam.numerics.arrays import Complexes, Indices, Reals
+from safebeam.numerics.arrays import Complexes, Indices, Reals, Singles
+from safebeam.numerics.blas import ADJOINT, PLAIN, multiply
 from safebeam.numerics.compiled import lean_kernel
-from safebeam.numerics.lane_math import (
-    cholesky,
-    invert,
-    mirror,
-    products,
-    solve_lower,
-    solve_upper,
+from safebeam.numerics.lane_math import invert_hermitian, products, to_singles, transform
+from safebeam.numerics.lanes import (
+    Block,
+    complexes,
+    conj,
+    fma,
+    full,
+    reals,
+    scratch,
+    where,
 )
-from safebeam.numerics.lanes import Block, complexes, conj, fma, full, reals, where
+from safebeam.numerics.linalg import cholesky, solve_lower, solve_upper
 
 
 class Uplink(NamedTuple):
     powers: Block  # (users,) λ; zero for a user that is left out
-    guards: Block  # (users,) how many times its covariance each user is guarded against
+    alone: Block  # (users,) spare powers, for whoever iterates on λ
     gains: Block  # (users,) each user's SINR for unit power, behind these directions
-    ridge: Block  # (users,) D
-    gram: Block  # (users, users) of the channels, whitened or not
+    ridge: Block  # (users,) what is added to the diagonal of `gram`
+    matched: Block  # (users, antennas) V
+    gram: Block  # (users, users) V Hᴴ, in the lower triangle
     mixing: Block  # (users, users) X
-    whitened: Block  # (users, antennas)
-    factor: Block  # (antennas, antennas) of what whitens
+
+
+class Floor(NamedTuple):
+    guards: Reals  # (users,) how many times its covariance each user is guarded against
+    weights: Reals  # (users,) the band's λ times that
+    inverse: Singles  # (antennas, antennas) of F, over `scale[0]`
+    scale: Reals
+    modes: Complexes  # (users × rank, antennas) whose Gram matrix is the coloured part of F
+    matrix: Complexes  # F, and then its factor
+    column: Complexes
 
 
 @lean_kernel
-def new_uplink(arena: Indices, num_users: int, num_antennas: int) -> Uplink:
-    return Uplink(
-        reals(arena, num_users),
-        reals(arena, num_users),
-        reals(arena, num_users),
-        reals(arena, num_users),
-        complexes(arena, (num_users, num_users)),
-        complexes(arena, (num_users, num_users)),
-        complexes(arena, (num_users, num_antennas)),
-        complexes(arena, (num_antennas, num_antennas)),
+def new_uplink(arena: Indices, band: Band) -> tuple[Uplink, Floor]:
+    count, rank, n = band.modes.shape
+    uplink = Uplink(
+        reals(arena, count),
+        reals(arena, count),
+        reals(arena, count),
+        reals(arena, count),
+        complexes(arena, (count, n)),
+        complexes(arena, (count, count)),
+        complexes(arena, (count, count)),
+    )
+    return uplink, Floor(
+        scratch(arena, count, np.float64),
+        scratch(arena, count, np.float64),
+        scratch(arena, (n, n), np.complex64),
+        scratch(arena, 1, np.float64),
+        scratch(arena, (count * rank, n), np.complex128),
+        scratch(arena, (n, n), np.complex128),
+        scratch(arena, n, np.complex128),
     )
 
 
 @lean_kernel
-def whiten(H: Block, covariances: Complexes, prices: Block, uplink: Uplink) -> None:
-    """Take the prices and the guarded errors out of the channels, and form their Gram matrix."""
-    n, factor, whitened = len(prices), uplink.factor, uplink.whitened
-    weights = uplink.ridge
-    for j in range(len(H)):
-        weights[j] = uplink.powers[j] * uplink.guards[j]
-        for a in range(n):
-            whitened[j, a] = H[j, a]
-    for a in range(n):
-        for b in range(a + 1):
-            total = full(0j)
-            for j in range(len(H)):
-                total = fma(total, weights[j], covariances[a, b, j])
-            factor[a, b] = total
-        factor[a, a] += prices[a]
-    cholesky(factor)
-    solve_lower(factor, whitened)
-    products(whitened, whitened, n, True, uplink.gram)
-    mirror(uplink.gram)
+def invert_floor(errors: Errors, prices: Reals, floor: Floor) -> None:
+    """From its `weights`. With no `prices`, all are 1."""
+    F, column, count, white = floor.matrix, floor.column, 0, 0.0
+    for j, weight in enumerate(floor.weights):
+        white += weight * errors.white[j]
+        size = weight**0.5 * errors.sizes[j]
+        for m in range(errors.ranks[j]):
+            for a in range(len(F)):
+                floor.modes[count, a] = size * errors.modes[j, m, a]
+            count += 1
+    multiply(floor.modes[:count], ADJOINT, floor.modes[:count], PLAIN, F)
+    for a in range(len(F)):
+        F[a, a] = (1 + 1e-6) * F[a, a] + white + (prices[a] if len(prices) else 1.0)
+    floor.scale[0] = 1 / F[0, 0].real
+    cholesky(F)
+    for a in range(len(F)):
+        for b in range(len(F)):
+            column[b] = F[0, 0] ** 2 if a == b else 0.0
+        solve_lower(F[a:, a:], column[a:])
+        solve_upper(F, column)
+        for b in range(len(F)):
+            floor.inverse[b, a] = column[b]
 
 
 @lean_kernel
-def mix(variances: Reals, uplink: Uplink) -> None:
-    """Find X and the gains. `variances` are those of white errors that `whiten` has not taken."""
-    powers, ridge, X = uplink.powers, uplink.ridge, uplink.mixing
-    floor = full(1.0)
-    for j in range(len(variances)):
-        floor += powers[j] * uplink.guards[j] * variances[j]
+def match(group: Group, floor: Floor, shared: bool, links: Links, uplink: Uplink) -> None:
+    """Find V and its Gram matrix. Unless a floor is `shared`, V is H itself."""
+    n = len(floor.inverse)
+    if shared:
+        to_singles(group.H, n, links.units, links.sizes)
+        transform(links.units, links.sizes, floor.scale[0], floor.inverse, uplink.matched)
+    products(uplink.matched if shared else group.H, group.H, n, True, uplink.gram)
+
+
+@lean_kernel
+def mix(errors: Errors, floor: Floor, shared: bool, uplink: Uplink) -> None:
+    """Find X and the gains, for the uplink's powers. Unless `shared`, errors count as white."""
+    powers, _, gains, ridge, _, gram, X = uplink
+    level = full(1.0)
+    for j in range(0 if shared else len(X)):
+        level += powers[j] * floor.guards[j] * errors.mean[j]
     for i in range(len(X)):
-        ridge[i] = where(powers[i] > 0, floor / powers[i], 1.0)
-        for j in range(len(X)):
-            X[i, j] = uplink.gram[i, j]
+        ridge[i] = where(powers[i] > 0, level / powers[i], 1.0)
+        for j in range(i + 1):
+            X[i, j] = where((powers[i] > 0) & (powers[j] > 0), gram[i, j], 0.0)
         X[i, i] += ridge[i]
-    invert(X)
+    invert_hermitian(X)
     for i in range(len(X)):
-        reached = full(0.0)  # 1 - D X, without its cancellation at low targets
+        reached = full(0.0)  # 1 - ridge X, without its cancellation at low targets
         for j in range(len(X)):
-            reached += (X[i, j] * uplink.gram[j, i]).real
-        uplink.gains[i] = reached / (X[i, i].real * floor)
+            reached += (X[i, j] * (gram[j, i] if j >= i else conj(gram[i, j]))).real
+        gains[i] = reached / (X[i, i].real * level)
 
 
 @lean_kernel
-def link_among_users(uplink: Uplink, links: Links) -> None:
-    """The gains and the Gram matrix of ``X H``, without forming it."""
-    X, gains = uplink.mixing, links.gains
-    for k in range(len(X)):
-        own = full(0.0)
-        for i in range(len(X)):
-            gains[k, i] = -uplink.ridge[i] * X[k, i]
-            own += (X[k, i] * conj(uplink.gram[k, i])).real
-        gains[k, k] = own
-    products(gains, X, len(X), True, links.gram)
-
-
-@lean_kernel
-def form_beams(H: Block, n: int, whitened: bool, uplink: Uplink, beams: Block) -> None:
-    X, rows = uplink.mixing, uplink.whitened if whitened else H
+def form_beams(group: Group, n: int, shared: bool, uplink: Uplink, beams: Block) -> None:
+    X, rows = uplink.mixing, uplink.matched if shared else group.H
     for k in range(len(X)):
         for a in range(0, n, 2):  # two sums at a time share their loads of X
             b = min(a + 1, n - 1)
@@ -111,5 +140,3 @@ def form_beams(H: Block, n: int, whitened: bool, uplink: Uplink, beams: Block) -
             for j in range(len(X)):
                 first, second = fma(first, X[k, j], rows[j, a]), fma(second, X[k, j], rows[j, b])
             beams[k, a], beams[k, b] = first, second
-    if whitened:
-        solve_upper(uplink.factor, beams)

@@ -5,217 +5,271 @@ Loading powers on fixed directions until the outage itself is met follows Sohrab
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from safebeam.band import Band
 from safebeam.design.loading.directions import (
+    Floor,
     Uplink,
     form_beams,
-    link_among_users,
+    invert_floor,
+    match,
     mix,
     new_uplink,
-    whiten,
 )
-from safebeam.design.loading.links import fill_covariance
+from safebeam.design.loading.group import Errors, Group, new_group, read, read_errors, write_beams
+from safebeam.design.loading.links import Links, measure, new_links
 from safebeam.design.loading.powers import Moments, deviations_needed, load, new_moments, record
-from safebeam.design.loading.verifier import Verifier, new_verifier, verify
-from safebeam.design.loading.workspace import (
-    Beams,
-    Group,
-    LaneInputs,
-    new_group,
-    read,
-    scale_beams,
-    write,
-)
-from safebeam.numerics.arrays import Indices
+from safebeam.design.loading.verifier import Verifier, new_verifier, outage, turn_to
+from safebeam.numerics import normal
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.numerics.compiled import lean_kernel
-from safebeam.numerics.lane_math import log, mirror, products
+from safebeam.numerics.lane_math import log
 from safebeam.numerics.lanes import (
+    WIDTH,
+    Block,
     Mask,
     abs2,
     anywhere,
     full,
-    gather,
     maximum,
     minimum,
+    reals,
     scatter,
+    scratch,
+    sqrt,
     where,
 )
 
-AIM = 0.96  # of the outage target; nearer would more often take a second pass of the verifier
+_AIM = 0.96  # of the outage target; nearer would more often take a second pass of the verifier
 _SHORTFALL = 0.01  # of the target, at which the second pass aims; it doubles with each
 _WORTHWHILE = 0.015  # the share of the power that another pass must stand to save
 _TIGHTENING_PASSES, _MAX_PASSES = 3, 6  # after the first count, any safe answer will do
-_ROUGH, _FINE, _EXACT = 0.1, 0.02, 1e-5  # tolerances of `load`, which converges quadratically
+_FINE, _EXACT = 0.02, 1e-5  # tolerances of `load`, which converges quadratically
 _SOC_ROUNDS = 4
 _FIRST_LIFT = 4.0  # on the first uplink powers, since they settle faster from above
-_BLIND_LIFT = 1.3  # on the targets, each time that directions admit no powers
-_GUARD = 1.5  # times its covariance, against which a coloured error is guarded
-_STEADY, _MAX_TURNS = 1.5, 7  # directions are found anew until no uplink power moves by this factor
+_STEADY, _MAX_TURNS = 1.08, 14  # directions are found anew until no λ moves by this factor
+_MOST_LEAK = 10.0  # times the noise, from which leaks raise λ no further
+_GUARD = 1.3  # times its covariance, against which an error is guarded; 0.8 to 1.5 differ little
+
+
+class Demand(NamedTuple):
+    """What a design needs besides its `Band`."""
+
+    admitted: Flags  # (subbands, users)
+    backoffs: Reals  # (users,) by which the band's targets exceed those that are verified
+    prices: Reals  # (antennas,) of power; empty if all are equal
+    soc: Reals  # (users, 2) Method III's coefficients; empty for `loading`
+
+
+class Beams(NamedTuple):
+    """A design for each subband. One that was not found has zeros for beams."""
+
+    W: Complexes  # (subbands, antennas, users)
+    outage: Reals  # (subbands, users) upper bounds; 1 without a beam
+    powers: Reals  # (subbands, users)
+    blame: Reals  # (subbands, users) how much each user burdens the rest; 0 if left out
+
+
+class _Best(NamedTuple):
+    """The last powers that were verified, and a trial's outage."""
+
+    powers: Block
+    outage: Block
+    trial: Block
 
 
 @lean_kernel
-def design(band: Band, groups: Indices, arena: Indices, request: LaneInputs, out: Beams) -> None:
-    """Fill `out` for these `groups` of subbands. With none, this only measures the arena."""
-    num_users, rank, n = band.modes.shape
+def design(arena: Indices, groups: Indices, band: Band, demand: Demand, out: Beams) -> None:
+    """Fill `out` for these `groups` of subbands."""
     arena[0] = 0
-    group, uplink = new_group(arena, num_users, n, rank), new_uplink(arena, num_users, n)
-    moments, verifier = new_moments(arena, num_users), new_verifier(arena, num_users, n, rank)
-    soc, whitened = math.isnan(request.cautions[0, 0]), request.covariances.size > 0
+    (num_subbands, count, n), soc = band.H.shape, len(demand.soc) > 0
+    (group, errors), (uplink, floor) = new_group(arena, band), new_uplink(arena, band)
+    links, moments = new_links(arena, band), new_moments(arena, count)
+    verifier, depths = new_verifier(arena, count), scratch(arena, count, np.float64)
+    best = _Best(reals(arena, count), reals(arena, count), reals(arena, count))
+    lanes, sample = scratch(arena, WIDTH, np.intp), scratch(arena, WIDTH, np.intp)
+    sampled = scratch(arena, WIDTH, np.float64)
+    if not len(groups):
+        return
+    read_errors(band, errors)
+    for k in range(count):
+        depths[k] = normal.deviations(_AIM * band.outage[k])
+        floor.guards[k] = 1 - math.log(band.outage[k]) if soc else _GUARD
+    shared = errors.modes.size > 0 or len(demand.prices) > 0
+    if shared:
+        for lane in range(WIDTH):
+            lanes[lane], sample[lane] = lane, (2 * lane + 1) * num_subbands // (2 * WIDTH)
+        read(band, demand.admitted, sample, group)
+        match(group, floor, False, links, uplink)
+        _start(group, errors, soc, uplink)
+        if not soc:
+            _balance(group, errors, depths, floor, False, uplink)
+        for turn in range(_SOC_ROUNDS if soc else 1):
+            if turn:
+                match(group, floor, True, links, uplink)
+                mix(errors, floor, True, uplink)
+                _meet_targets(group, uplink)
+            for k in range(count):
+                scatter(sampled, lanes, (), uplink.powers[k])
+                floor.weights[k] = floor.guards[k] * _mean(sampled)
+            invert_floor(errors, demand.prices, floor)
     for index in range(len(groups)):
-        rows = groups[index]
-        read(band, request.admitted, rows, group.H, group.present, group.sinr)
-        for a in range(n):
-            group.prices[a] = gather(request.prices, rows, a) if request.prices.size else full(1.0)
-        _start_uplink(request, group, uplink)
-        if soc:
-            _balance_as_newton_starts(request, group, uplink)
-        else:
-            _balance_for_margins(band, request, group, uplink, moments)
-        form_beams(group.H, n, whitened, uplink, group.links.beams)
-        if whitened:
-            products(group.links.beams, group.H, n, False, group.links.gains)
-            products(group.links.beams, group.links.beams, n, True, group.links.gram)
-        else:
-            link_among_users(uplink, group.links)
-        found = _load_powers(band, request, True, _EXACT if soc else _FINE, group, moments)
-        for attempt in range(1 if soc else _MAX_PASSES):
-            scale_beams(group, found, n, verifier.links.beams)
-            verify(band, group.H, group.sinr, verifier)
-            safe, again = _review(band, found, attempt, group, verifier, moments)
-            write(verifier.links, verifier.outage, safe, attempt == 0, rows, out)
-            if soc or not anywhere(again):
-                break
-            found = load(group.sinr, group.present, _FINE, again, moments, group.powers)
-        _blame(group, moments, rows, out)
+        rows, settled = groups[index], shared and num_subbands == 1
+        read(band, demand.admitted, rows, group)
+        match(group, floor, shared, links, uplink)
+        if not settled:
+            _start(group, errors, soc, uplink)
+        if not soc:
+            _balance(group, errors, depths, floor, shared, uplink)
+        for turn in range(0 if not soc else 1 if settled else _SOC_ROUNDS):
+            if turn:
+                _meet_targets(group, uplink)
+            mix(errors, floor, shared, uplink)
+        form_beams(group, n, shared, uplink, links.beams)
+        measure(group.H, errors, links)
+        found = _load(demand, depths, group, links, moments, verifier.powers)
+        _verify(band, demand, found, group, errors, links, moments, verifier, best)
+        for k in range(count):
+            scatter(
+                out.powers,
+                rows,
+                k,
+                where(best.powers[k] > 0, best.powers[k] * links.gram[k, k].real, 0.0),
+            )
+            scatter(out.outage, rows, k, best.outage[k])
+            best.trial[k] = sqrt(best.powers[k])
+        write_beams(links.beams, best.trial, rows, out.W)
+        _blame(group, uplink, rows, out.blame)
 
 
 @lean_kernel
-def _start_uplink(request: LaneInputs, group: Group, uplink: Uplink) -> None:
+def _mean(powers: Reals) -> float:
+    """A geometric one of those that are positive, which one deep fade cannot sway."""
+    total = count = 0.0
+    for power in powers:
+        if 0 < power < math.inf:
+            total, count = total + math.log(power), count + 1
+    return math.exp(total / count) if count else 0.0
+
+
+@lean_kernel
+def _start(group: Group, errors: Errors, soc: bool, uplink: Uplink) -> None:
     """From the powers that the users would need alone."""
-    products(group.H, group.H, len(group.prices), True, uplink.gram)
-    mirror(uplink.gram)
     for k in range(len(group.H)):
-        size = uplink.gram[k, k].real + request.variances[k]
-        uplink.powers[k] = where(group.present[k] > 0, group.sinr[k] / size, 0.0)
-        group.signals[k] = group.targets[k] = group.sinr[k]
+        alone = group.sinr[k] / (uplink.gram[k, k].real + errors.mean[k])
+        uplink.powers[k] = where(group.present[k] > 0, alone * (1.0 if soc else _FIRST_LIFT), 0.0)
+        uplink.alone[k] = uplink.powers[k]
 
 
 @lean_kernel
-def _balance_as_newton_starts(request: LaneInputs, group: Group, uplink: Uplink) -> None:
-    """The directions of `soc`, which are the same on every engine."""
-    alone, whitened = group.powers, request.covariances.size > 0
-    for k in range(len(alone)):
-        alone[k], uplink.guards[k] = uplink.powers[k], request.guards[k]
-    for turn in range(_SOC_ROUNDS):
-        for k in range(len(alone) if turn else 0):
-            needed = maximum(group.sinr[k] / uplink.gains[k], alone[k])
-            uplink.powers[k] = minimum(needed, 1e12 * alone[k] / group.sinr[k])
-        if whitened:
-            whiten(group.H, request.covariances, group.prices, uplink)
-        mix(request.variances[: 0 if whitened else len(alone)], uplink)
+def _meet_targets(group: Group, uplink: Uplink) -> None:
+    """One round of `soc`, whose directions are the same on every engine."""
+    for k in range(len(group.H)):
+        needed = maximum(group.sinr[k] / uplink.gains[k], uplink.alone[k])
+        uplink.powers[k] = minimum(needed, 1e12 * uplink.alone[k] / group.sinr[k])
 
 
 @lean_kernel
-def _balance_for_margins(
-    band: Band, request: LaneInputs, group: Group, uplink: Uplink, moments: Moments
+def _balance(
+    group: Group, errors: Errors, depths: Reals, floor: Floor, shared: bool, uplink: Uplink
 ) -> None:
-    """The directions that are best without errors, for the SINRs that the margins turn out to need.
+    """The fixed point ``λ ← γ / gain``, with γ raised by what an error along the beam may take.
 
-    White errors change them no further. Coloured ones and prices are then taken out once.
+    A user's own error does not interfere with it.
     """
     powers, going = uplink.powers, full(1.0) > 0
-    found = going
-    for k in range(len(powers)):
-        powers[k] *= _FIRST_LIFT
-    mix(request.variances[:0], uplink)
-    for turn in range(_MAX_TURNS):
-        if turn:
-            link_among_users(uplink, group.links)
-            found = _load_powers(band, request, False, _ROUGH, group, moments)
-            _raise_targets(going, found, group)
-        moved = going & ~found if turn else going
+    mix(errors, floor, shared, uplink)
+    for _ in range(_MAX_TURNS):
+        moved = going & ~going
         for k in range(len(powers)):
-            changed = going & (group.present[k] > 0)
-            new = where(changed, group.targets[k] / uplink.gains[k], powers[k])
+            level = uplink.ridge[k] * powers[k]
+            gain = uplink.gains[k] * level  # over the noise alone
+            kept = maximum(1 - depths[k] * sqrt(0.5 * errors.mean[k] / gain), 0.5)
+            own = powers[k] * (0.0 if shared else floor.guards[k] * errors.mean[k])
+            new = group.sinr[k] * minimum(level - own, _MOST_LEAK) / (gain * kept * kept)
+            new = where(going & (powers[k] > 0) & (new > 0) & (new < 1e300), new, powers[k])
             moved |= (new > _STEADY * powers[k]) | (powers[k] > _STEADY * new)
-            powers[k] = new
-        mix(request.variances[:0], uplink)
+            uplink.alone[k] = new
         going = moved
         if not anywhere(going):
             break
-    if request.covariances.size:
-        leaked = full(0.0)  # the share of the uplink's floor that errors make
         for k in range(len(powers)):
-            leaked += _GUARD * powers[k] * request.variances[k]
-        for k in range(len(powers)):
-            powers[k], uplink.guards[k] = powers[k] / maximum(1 - leaked, 0.1), _GUARD
-        whiten(group.H, request.covariances, group.prices, uplink)
-        mix(request.variances[:0], uplink)
+            powers[k] = where(going, uplink.alone[k], powers[k])
+        mix(errors, floor, shared, uplink)
 
 
 @lean_kernel
-def _load_powers(
-    band: Band, request: LaneInputs, final: bool, tolerance: float, group: Group, moments: Moments
+def _load(
+    demand: Demand, depths: Reals, group: Group, links: Links, moments: Moments, powers: Block
 ) -> Mask:
-    """Powers for the directions in `group.links`. Until they are `final`, errors count as white."""
-    links, powers, rank = group.links, group.powers, band.modes.shape[1] if final else 0
+    """First `powers` on the directions in `links`, and the lanes in which there are any."""
+    soc, cautions = len(demand.soc) > 0, moments.cautions
     for k in range(len(powers)):
-        powers[k] = where(group.present[k] > 0, group.signals[k] / abs2(links.gains[k, k]), 0.0)
+        powers[k] = where(group.present[k] > 0, 2 * group.sinr[k] / abs2(links.gains[k, k]), 0.0)
     for i in range(len(powers)):
-        variance = band.spread[i] ** 2 / band.noise[i] if final else request.variances[i]
-        fill_covariance(band, i, variance, rank, links)
         record(i, links, moments)
-        normal = request.cautions[i, 0]
-        moments.cautions[i, 0] = (
-            full(0.0)
-            if math.isnan(normal)
-            else deviations_needed(i, group.sinr[i], normal, powers, links, moments)
-        )
-        moments.cautions[i, 1] = request.cautions[i, 1]
-        moments.cautions[i, 2] = request.cautions[i, 2]
-    return load(group.sinr, group.present, tolerance, full(1.0) > 0, moments, powers)
+        if soc:
+            cautions[i, 0], cautions[i, 1], cautions[i, 2] = 0.0, demand.soc[i, 0], demand.soc[i, 1]
+        else:
+            cautions[i, 0] = deviations_needed(i, group.sinr[i], depths[i], powers, links, moments)
+            cautions[i, 1] = cautions[i, 2] = 0.0
+    return load(group.sinr, group.present, _EXACT if soc else _FINE, full(1.0) > 0, moments, powers)
 
 
 @lean_kernel
-def _raise_targets(going: Mask, found: Mask, group: Group) -> None:
-    """To the SINRs that the loaded powers give without errors; by a guess where none were found."""
-    powers, gains = group.powers, group.links.gains
+def _verify(
+    band: Band,
+    demand: Demand,
+    found: Mask,
+    group: Group,
+    errors: Errors,
+    links: Links,
+    moments: Moments,
+    verifier: Verifier,
+    best: _Best,
+) -> None:
+    """Keep the powers that are safe. Each caution takes Newton's step, and they are loaded again.
+
+    A user with a back-off is meant to be under its target, so its caution only ever rises.
+    """
+    powers = verifier.powers
     for i in range(len(powers)):
-        signal, rest = powers[i] * abs2(gains[i, i]), full(1.0)
-        for k in range(len(powers)):
-            rest += powers[k] * abs2(gains[k, i]) * (0.0 if k == i else 1.0)
-        target = where(found, signal / rest, _BLIND_LIFT * group.targets[i])
-        group.targets[i] = where(going, minimum(target, 20 * group.sinr[i]), group.targets[i])
-        group.signals[i] = where(going, signal, group.signals[i])
+        best.powers[i], best.outage[i] = 0.0, 1.0
+    for attempt in range(_MAX_PASSES):
+        if not anywhere(found):
+            break
+        safe, saving = found, full(0.0)
+        for i in range(len(powers)):
+            level, backoff, present = band.outage[i], demand.backoffs[i], group.present[i] > 0
+            turn_to(i, group.H, errors, links, verifier)
+            tail = outage(i, group.sinr[i] / backoff, level, errors, links, verifier)
+            best.trial[i] = where(present, tail.bound, 1.0)
+            safe &= ~present | (tail.bound <= level)
+            aim = level * (1 - _SHORTFALL * 2**attempt)
+            reach = maximum(minimum(tail.bound / (tail.density * tail.deviation), 2.0), 1e-3)
+            step = maximum(log(tail.bound / aim + 1e-3) * reach, 0.0 if backoff > 1 else -0.5)
+            step = where(present, minimum(step, 1.0), 0.0)
+            moments.cautions[i, 0] += step
+            saving -= step * tail.deviation * (1 / len(powers))
+        for i in range(len(powers)):
+            best.powers[i] = where(safe, powers[i], best.powers[i])
+            best.outage[i] = where(safe, best.trial[i], best.outage[i])
+        loose = (saving > _WORTHWHILE) & (full(attempt + 1) < _TIGHTENING_PASSES)
+        again = found & (~safe | loose)
+        if len(demand.soc) or not anywhere(again):
+            break
+        found = load(group.sinr, group.present, _FINE, again, moments, powers)
 
 
 @lean_kernel
-def _review(
-    band: Band, found: Mask, attempt: int, group: Group, verifier: Verifier, moments: Moments
-) -> tuple[Mask, Mask]:
-    """The lanes that are safe, and those to load again. Each caution takes Newton's step."""
-    safe, saving = found, full(0.0)
-    for i in range(len(group.present)):
-        outage, deviation = verifier.outage[i], verifier.deviation[i]
-        present = group.present[i] > 0
-        safe &= ~present | (outage <= band.outage[i])
-        aim = band.outage[i] * (1 - _SHORTFALL * 2**attempt)
-        reach = maximum(minimum(outage / (verifier.density[i] * deviation), 2.0), 1e-3)
-        step = where(present, minimum(maximum(log(outage / aim + 1e-3) * reach, -0.5), 1.0), 0.0)
-        moments.cautions[i, 0] += step
-        saving -= step * deviation * (1 / len(group.present))
-    loose = (saving > _WORTHWHILE) & (full(attempt + 1) < _TIGHTENING_PASSES)
-    return safe, found & (~safe | loose)
-
-
-@lean_kernel
-def _blame(group: Group, moments: Moments, rows: Indices, out: Beams) -> None:
-    powers = group.powers
-    for i in range(len(powers)):
-        own = moments.slopes[i, i] * powers[i]
-        taken = own
-        for k in range(len(powers)):
-            taken -= moments.slopes[i, k] * powers[k]
-        share = where(own > 0, minimum(taken / own, 1e6), 1e6)
-        scatter(out.blame, rows, i, where(group.present[i] > 0, maximum(share, 1e-9), 0.0))
+def _blame(group: Group, uplink: Uplink, rows: Indices, blame: Reals) -> None:
+    """A user's own uplink power, and as much of the others' as its leaving would save."""
+    powers, X = uplink.powers, uplink.mixing
+    for j in range(len(powers)):
+        saved = full(0.0)
+        for i in range(len(powers)):
+            saved += powers[i] * abs2(X[i, j]) / (X[i, i].real * X[j, j].real)
+        scatter(blame, rows, j, where(group.present[j] > 0, maximum(saved, 1e-300), 0.0))

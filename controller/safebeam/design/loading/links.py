@@ -1,53 +1,56 @@
-"""What beams do at each user, on lanes: their mean gains, and the covariance of those.
+"""What beams do at each user, from the channel, the error and the beams alone.
 
-Channels are divided by the root of their user's noise. Beams are rows, conjugated, so that beam k
-reaches user i with a gain as large as ``beams[k] · conj(H[i])``.
+Beams are rows, conjugated, so that beam k reaches user i with a gain as large as
+``beams[k] · conj(H[i])``. The gains at one user are jointly Gaussian.
 """
 
-import math
 from typing import NamedTuple
 
 from safebeam.band import Band
+from safebeam.design.loading.group import Errors
 from safebeam.numerics.arrays import Indices
 from safebeam.numerics.compiled import lean_kernel
-from safebeam.numerics.lanes import Block, complexes, conj, fma, full
+from safebeam.numerics.lane_math import products, to_singles, transform
+from safebeam.numerics.lanes import Block, complexes, reals, singles
 
 
 class Links(NamedTuple):
-    beams: Block  # (users, antennas)
-    gains: Block  # (beams, users)
+    beams: Block  # (beams, antennas)
+    gains: Block  # (beams, users) their means
     gram: Block  # (beams, beams) of the beams, in the lower triangle
-    covariance: Block  # (beams, beams) of one user's gains, in the lower triangle
-    along: Block  # (beams, rank) the beams along that user's modes of error
+    covariances: Block  # (users, beams, beams) of each user's gains, likewise
+    along: Block  # (beams, rank) the beams along one user's modes of error
+    units: Block  # with `sizes`, the beams in single precision
+    sizes: Block
 
 
 @lean_kernel
-def new_links(arena: Indices, num_users: int, num_antennas: int, rank: int) -> Links:
-    square = num_users, num_users
+def new_links(arena: Indices, band: Band) -> Links:
+    count, rank, n = band.modes.shape
     return Links(
-        complexes(arena, (num_users, num_antennas)),
-        complexes(arena, square),
-        complexes(arena, square),
-        complexes(arena, square),
-        complexes(arena, (num_users, rank)),
+        complexes(arena, (count, n)),
+        complexes(arena, (count, count)),
+        complexes(arena, (count, count)),
+        complexes(arena, (count, count, count)),
+        complexes(arena, (count, rank)),
+        singles(arena, (count, n)),
+        reals(arena, count),
     )
 
 
 @lean_kernel
-def fill_covariance(band: Band, user: int, variance: float, rank: int, links: Links) -> None:
-    """For a white error of this `variance` over the noise, and the first `rank` of the modes."""
-    beams, _, gram, covariance, along = links
-    modes, scale = band.modes, 1 / math.sqrt(band.noise[user])
-    for k in range(len(beams)):
-        for m in range(0, rank, 2):  # two sums at a time share their loads of the beam
-            other = min(m + 1, rank - 1)
-            first = second = full(0j)
-            for a in range(modes.shape[2]):
-                first = fma(first, beams[k, a], conj(modes[user, m, a]))
-                second = fma(second, beams[k, a], conj(modes[user, other, a]))
-            along[k, m], along[k, other] = scale * first, scale * second
-        for j in range(k + 1):
-            total = variance * gram[k, j]
-            for m in range(rank):
-                total = fma(total, along[k, m], conj(along[j, m]))
-            covariance[k, j] = total
+def measure(H: Block, errors: Errors, links: Links) -> None:
+    """Fill `links` from its beams."""
+    beams, gains, gram, covariances, along, units, sizes = links
+    _, rank, n = errors.modes.shape
+    products(beams, H, n, False, gains)
+    products(beams, beams, n, True, gram)
+    if rank:
+        to_singles(beams, n, units, sizes)
+    for i in range(len(H)):
+        covariance, own = covariances[i], errors.ranks[i]
+        transform(units, sizes, errors.sizes[i], errors.modes[i, :own], along)
+        products(along, along, own, True, covariance)
+        for k in range(len(beams)):
+            for j in range(k + 1):
+                covariance[k, j] += errors.white[i] * gram[k, j]

@@ -64,8 +64,7 @@ def new_moments(arena: Indices, num_users: int) -> Moments:
 
 @lean_kernel
 def record(user: int, links: Links, moments: Moments) -> None:
-    """Keep the moments of the user whose covariance `links` holds."""
-    gains, B, pair = links.gains, links.covariance, 0
+    gains, B, pair = links.gains, links.covariances[user], 0
     for j in range(len(B)):
         moments.means[user, j] = abs2(gains[j, user]) + B[j, j].real
         for k in range(j + 1):
@@ -107,10 +106,11 @@ def deviations_needed(
     """How far below its mean the margin's quantile lies, where a Gaussian's would be `normal`.
 
     It is Wilson and Hilferty's formula. The skewness is exact but for ``tr Q³``, for which the
-    interference counts as one gamma variable. `links` must hold this user's covariance.
+    interference counts as one gamma variable.
     """
     squares = squared_norms(user, sinr, powers, moments)
-    x, B, pulls, moved = moments.signed, links.covariance, moments.vectors[0], moments.vectors[1]
+    x, B = moments.signed, links.covariances[user]
+    pulls, moved = moments.vectors[0], moments.vectors[1]
     for j in range(len(x)):
         pulls[j] = x[j] * links.gains[j, user]
         total = B[j, j].real * pulls[j]
@@ -144,7 +144,7 @@ def load(
     found, stepped = going, moments.signed
     for _ in range(_MAX_STEPS):
         for i in range(len(powers)):
-            _linearise(i, sinr[i], present[i] > 0, powers, moments, going)
+            linearise(i, sinr[i], present[i] > 0, powers, moments, going)
         invert(moments.inverse)
         positive, moved = going, going & ~going
         for i in range(len(powers)):
@@ -164,7 +164,7 @@ def load(
 
 
 @lean_kernel
-def _linearise(
+def linearise(
     i: int, sinr: Lanes, present: Mask, powers: Block, moments: Moments, going: Mask
 ) -> None:
     """Row i of the slopes, and of the matrix to invert. Lanes that are not `going` keep theirs."""

@@ -1,27 +1,53 @@
-"""The highest SINR and rate that given beams can promise. Only the verifier's bounds are evidence.
+"""The highest SINR that given beams can promise, on lanes. Only the verifier's bound is evidence.
 
-Each subband's SINR is found by secants on the outage, which is nearly a Gaussian's in decibels.
-
-A band's rate R is the mean of the subbands' rates R_s, whose errors may depend on each other in
-any way. For any r_s, Markov's inequality gives ``P(R < mean r_s - δ) ≤ mean E(r_s - R_s)⁺ / δ``.
-Each expectation is the integral of the outage up to r_s, which a staircase of bounds covers.
+The first three moments of a user's margin place the quantile, and Newton's method on the verified
+outage moves it where that guess is wrong.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from safebeam.band import Band
-from safebeam.design.loading.engine import outage_bounds
-from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.design.loading.group import Errors, new_group, read, read_beams, read_errors
+from safebeam.design.loading.links import Links, measure, new_links
+from safebeam.design.loading.powers import (
+    Moments,
+    deviations_needed,
+    linearise,
+    new_moments,
+    record,
+)
+from safebeam.design.loading.verifier import Verifier, new_verifier, outage, turn_to
+from safebeam.numerics import normal
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.lane_math import exp, log
+from safebeam.numerics.lanes import (
+    Block,
+    Lanes,
+    Mask,
+    anywhere,
+    full,
+    maximum,
+    minimum,
+    scatter,
+    scratch,
+    where,
+)
 
-_AIMS = (0.96, 0.96, 0.85, 0.5, 0.05)  # of the outage target, for each pass after the first
-_CLOSE = 0.8  # of the target, from which an SINR is not worth raising
-_STAIRS = (0.45, 0.15, 0.03, 0.001)  # of the target; more would promise a little more
-_STEADIEST, _ROUGHEST = 1e-6, 3.0  # deviations of ln SINR
+_AIM = 0.92  # of the outage target; nearer would more often take a second pass of the verifier
+_CLOSE = 0.75  # of the target, from which an SINR is not worth raising
+_MAX_PASSES = 6
 _HIGHEST = 1e10
+
+
+class Caution(NamedTuple):
+    """How far each user's promise stays under its quantile."""
+
+    backoffs: Reals  # as a factor
+    deviations: Reals  # and in so many deviations of ln SINR, besides
+    steadiest: Reals  # the least that one of those counts as
 
 
 class Quantiles(NamedTuple):
@@ -32,65 +58,97 @@ class Quantiles(NamedTuple):
     deviation: Reals  # of ln SINR, roughly
 
 
-def quantiles(band: Band, W: Complexes) -> Quantiles:
-    """`band.sinr` plays no part."""
-    level, deviation = _first_guess(band, W)
-    unbeamed = ~W.any(axis=1)
-    best, best_outage = np.zeros_like(level), np.ones_like(level)
-    last: tuple[Reals, Reals] | None = None
-    for passes, aim in enumerate((*_AIMS, 0.0)):
-        sinr = np.exp(level)
-        outage = outage_bounds(band._replace(sinr=sinr), W)
-        better = (outage <= band.outage) & (sinr > best) & ~unbeamed
-        best, best_outage = np.where(better, sinr, best), np.where(better, outage, best_outage)
-        enough = (best > 0) & ((best_outage > _CLOSE * band.outage) | (passes > 1))
-        if (enough | unbeamed).all() or not aim:
-            break
-        score = ndtri(outage.clip(1e-12, 1 - 1e-4))
-        if last is not None:
-            moved, rise = level - last[0], score - last[1]
-            secant = np.divide(moved, rise, out=2 * deviation, where=moved * rise > 0)
-            deviation = np.where(
-                np.abs(rise) > 0.02, secant.clip(deviation / 3, 3 * deviation), deviation
+@lean_kernel
+def search(
+    arena: Indices,
+    groups: Indices,
+    band: Band,
+    eligible: Flags,
+    W: Complexes,
+    caution: Caution,
+    out: Quantiles,
+) -> None:
+    """Fill `out` for these `groups` of subbands. `band.sinr` plays no part."""
+    arena[0] = 0
+    (group, errors), links, count = new_group(arena, band), new_links(arena, band), W.shape[2]
+    moments, verifier = new_moments(arena, count), new_verifier(arena, count)
+    depths = scratch(arena, count, np.float64)
+    if not len(groups):
+        return
+    read_errors(band, errors)
+    for i in range(count):
+        depths[i], verifier.powers[i] = normal.deviations(_AIM * band.outage[i]), 1.0
+    for index in range(len(groups)):
+        rows = groups[index]
+        read(band, eligible, rows, group)
+        read_beams(W, rows, links.beams)
+        measure(group.H, errors, links)
+        for i in range(count):
+            sinr, deviation, rest = _guess(i, depths[i], links, moments, verifier.powers)
+            counted = maximum(deviation, caution.steadiest[i])
+            sinr *= exp(-caution.deviations[i] * counted) / caution.backoffs[i]
+            wanted = (group.present[i] > 0) & (links.gram[i, i].real > 0)
+            exact = caution.backoffs[i] == 1 and caution.deviations[i] == 0
+            turn_to(i, group.H, errors, links, verifier)
+            sinr, bound = _settle(
+                i, sinr, rest, wanted, band.outage[i], exact, errors, links, verifier
             )
-        last = level, score
-        level = _bounded(level + deviation * (ndtri(aim * band.outage) - score))
-    return Quantiles(best, best_outage, deviation)
+            scatter(out.sinr, rows, i, sinr)
+            scatter(out.outage, rows, i, bound)
+            scatter(out.deviation, rows, i, where(wanted, deviation, 0.0))
 
 
-def band_rate(band: Band, W: Complexes, found: Quantiles) -> Reals:
-    """A mean of ``log2(1 + SINR)`` that each user misses with at most its outage target."""
-    top = upper = np.log2(1 + found.sinr)
-    if len(W) == 1:
-        return np.array(top[0])
-    height, area = found.outage, np.zeros_like(top)
-    normal = ndtri(np.minimum(band.outage, 0.999))
-    for share in _STAIRS:
-        fall = np.exp(found.deviation * (ndtri(share * band.outage) - normal))
-        sinr = np.maximum(found.sinr * fall, 1 / _HIGHEST)
-        lower = np.minimum(np.log2(1 + sinr), upper)
-        area += height * (upper - lower)
-        upper, height = lower, np.minimum(outage_bounds(band._replace(sinr=sinr), W), height)
-    area += height * upper
-    rate: Reals = np.maximum(top - area / band.outage, 0).mean(axis=0)
-    return rate
+@lean_kernel
+def _guess(
+    i: int, depth: float, links: Links, moments: Moments, ones: Block
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The SINR at `depth`, the deviation of its logarithm, and the noise and interference there.
+
+    The margin is homogeneous in the powers, so its slopes balance the signal against the rest.
+    """
+    record(i, links, moments)
+    everywhere, rest = full(1.0) > 0, full(1.0)
+    for k in range(len(ones)):
+        rest += moments.means[i, k] * (0.0 if k == i else 1.0)
+    sinr = usual = minimum(maximum(moments.means[i, i] / rest, 1 / _HIGHEST), _HIGHEST)
+    moments.cautions[i, 1] = moments.cautions[i, 2] = 0.0
+    for _ in range(3):
+        moments.cautions[i, 0] = deviations_needed(i, sinr, depth, ones, links, moments)
+        linearise(i, sinr, everywhere, ones, moments, everywhere)
+        rest = full(1.0)
+        for k in range(len(ones)):
+            rest -= moments.slopes[i, k] * (0.0 if k == i else 1.0)
+        rest = maximum(rest, 1.0)
+        sinr = minimum(sinr * maximum(moments.slopes[i, i] / rest, 0.1), _HIGHEST)
+    return sinr, maximum(log(usual / sinr) / max(depth, 0.5), 0.0), rest
 
 
-def _first_guess(band: Band, W: Complexes) -> tuple[Reals, Reals]:
-    """ln SINR at the outage target, and its deviation, as if all gains were independent."""
-    _, num_users, n = band.H.shape
-    means = np.abs(band.H @ W) ** 2
-    along = np.abs(band.modes.reshape(-1, n) @ W) ** 2
-    errors = along.reshape(len(W), num_users, -1, num_users).sum(axis=2) if along.size else 0.0
-    errors += band.spread[:, None] ** 2 * np.vecdot(W.mT, W.mT).real[:, None, :]
-    powers, variances = means + errors, errors * (2 * means + errors)
-    signal, wobble = (np.einsum("skk->sk", each) for each in (powers, variances))
-    rest = np.maximum(powers.sum(axis=2) - signal, 0) + band.noise
-    signal = np.maximum(signal, rest / _HIGHEST)
-    spread = wobble / signal**2 + np.maximum(variances.sum(axis=2) - wobble, 0) / rest**2
-    deviation = np.sqrt(spread).clip(_STEADIEST, _ROUGHEST)
-    return _bounded(np.log(signal / rest) + deviation * ndtri(0.9 * band.outage)), deviation
+@lean_kernel
+def _settle(
+    i: int,
+    sinr: Lanes,
+    rest: Lanes,
+    going: Mask,
+    level: float,
+    exact: bool,
+    errors: Errors,
+    links: Links,
+    verifier: Verifier,
+) -> tuple[Lanes, Lanes]:
+    """A safe SINR and its outage. One that is safe already is raised only if it must be `exact`.
 
-
-def _bounded(level: Reals) -> Reals:
-    return np.clip(np.nan_to_num(level), -math.log(_HIGHEST), math.log(_HIGHEST))
+    At the edge of outage the signal over γ equals `rest`, which is so the margin's slope in ln γ.
+    """
+    best, least = full(0.0), full(1.0)
+    for attempt in range(_MAX_PASSES):
+        if not anywhere(going):
+            break
+        tail = outage(i, sinr, level, errors, links, verifier)
+        better = going & (tail.bound <= level) & (sinr > best)
+        best, least = where(better, sinr, best), where(better, tail.bound, least)
+        going &= (best <= 0) | (least < (_CLOSE * level if exact and attempt < 2 else 0.0))
+        excess = log(tail.bound / (level * _AIM ** (1 + attempt * attempt)) + 1e-3)
+        reach = minimum(tail.bound / maximum(tail.density, 1e-300), tail.deviation) / rest
+        step = minimum(maximum(excess * reach, -0.5), 3.0)
+        sinr = minimum(sinr * exp(-step) * (1 - 1e-9), _HIGHEST)
+    return best, least

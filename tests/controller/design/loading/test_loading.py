@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 import safebeam as sb
 from safebeam.band import band_of
-from safebeam.design.loading.engine import LaneJob, outage_bounds
-from safebeam.design.loading.quantiles import band_rate, quantiles
+from safebeam.control.rate import band_rate
+from safebeam.design.loading.engine import LaneJob, outage_bounds, quantiles
+from safebeam.design.loading.quantiles import Caution
 from safebeam.methods.loading import LOADING
 from safebeam.problem import template
 from safebeam_sim.radio.sinr import sinr_db
@@ -85,7 +86,8 @@ def test_a_subband_depends_on_neither_its_place_nor_its_neighbours():
     troubled = H[::-1].copy()
     troubled[3], troubled[4], troubled[5, 1], troubled[6] = np.nan, 0, troubled[5, 0], 1e200
     jobs = [
-        LaneJob(band(each, spec()), LOADING, np.ones((21, 3), np.bool_)) for each in (H, troubled)
+        LaneJob(band(each, spec()), LOADING, np.ones((21, 3), np.bool_), np.ones(3))
+        for each in (H, troubled)
     ]
     for job in jobs:
         job.design()
@@ -119,11 +121,15 @@ def test_a_bands_rate_holds_whether_or_not_subbands_fail_together(together):
     asked = spec(error=sb.GaussianError(0.03))
     H = np.tile(channel(3, 6), (8, 1, 1)) if together else channel(8, 3, 6)
     W = np.ascontiguousarray(np.linalg.pinv(H))
-    found = quantiles(band(H, asked), W)
+    bold = Caution(np.ones(3), np.zeros(3), np.zeros(3))
+    found = quantiles(band(H, asked), np.ones((8, 3), np.bool_), W, bold)
     truth = H + 0.03**0.5 * channel(20_000, 1 if together else 8, 3, 6, seed=3)
     sinr = 10 ** (sinr_db(truth, W, asked.noise_power) / 10)
     assert (sinr < found.sinr).mean(axis=0) == pytest.approx(0.09, abs=0.016)
-    rate, carried = band_rate(band(H, asked), W, found), np.log2(1 + sinr).mean(axis=1)
+    rate, carried = (
+        band_rate(band(H, asked), W, found, bold.backoffs),
+        np.log2(1 + sinr).mean(axis=1),
+    )
     assert ((carried < rate).mean(axis=0) <= 0.1).all()
     assert (rate > 0.7 * np.quantile(carried, 0.1, axis=0)).all()
 

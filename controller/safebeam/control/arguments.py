@@ -1,0 +1,119 @@
+"""The checks on what a controller is given. Each error names its argument."""
+
+import math
+import operator
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safebeam.control.roster import Ids
+from safebeam.numerics.arrays import (
+    Complexes,
+    Reals,
+    finite_complexes,
+    finite_number,
+    finite_reals,
+    one_each,
+)
+
+Window = tuple[float, float]  # when beams start and stop being used, in ms
+
+UNTIMED = math.nan, math.nan
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(choices)}, not {value!r}")
+
+
+def checked_count(name: str, value: int) -> int:
+    if not (hasattr(value, "__index__") and value >= 1):
+        raise ValueError(f"{name} must be a positive integer, not {value!r}")
+    return operator.index(value)
+
+
+def checked_channel(H: ArrayLike) -> Complexes:
+    """It is used where it lies, if it can be."""
+    try:
+        channel = finite_complexes("H", H, copy=False)
+    except ValueError as error:
+        hint = "; a row of zeros skips a user for one step" if " row " in str(error) else ""
+        raise ValueError(f"{error}{hint}") from None
+    if channel.ndim not in (2, 3) or channel.size == 0:
+        raise ValueError(
+            "H must have shape (users, antennas) or (subbands, users, antennas), "
+            f"not {channel.shape}"
+        )
+    return channel
+
+
+def checked_ids(user_ids: Sequence[int]) -> Ids:
+    try:
+        ids = tuple(map(operator.index, user_ids))
+    except TypeError as error:
+        raise ValueError("user_ids must be a list of integers") from error
+    if len(set(ids)) < len(ids):
+        raise ValueError("user_ids names a user twice")
+    return ids
+
+
+def ids_of_rows(user_ids: Sequence[int] | None, num_users: int) -> Ids:
+    ids = tuple(range(num_users)) if user_ids is None else checked_ids(user_ids)
+    if len(ids) != num_users:
+        raise ValueError(f"user_ids has {len(ids)} values, but H has {num_users} users")
+    return ids
+
+
+def one_for_each_id(name: str, value: ArrayLike, num_users: int) -> Reals:
+    values = np.atleast_1d(finite_reals(name, value))
+    if len(values) != num_users:
+        raise ValueError(f"{name} has {len(values)} values, but user_ids has {num_users}")
+    if np.minimum.reduce(values) < 0:
+        raise ValueError(f"{name} must be zero or positive, not {values.min():g}")
+    return values
+
+
+def checked_stamps(csi_time_ms: ArrayLike, num_users: int) -> tuple[Reals, float]:
+    """Each user's time, and the latest."""
+    if isinstance(csi_time_ms, float | int | Real):
+        latest = finite_number("csi_time_ms", csi_time_ms)
+        return np.zeros(num_users) + latest, latest
+    stamps = one_each("csi_time_ms", finite_reals("csi_time_ms", csi_time_ms), num_users)
+    return stamps, float(np.maximum.reduce(stamps))
+
+
+def checked_window(apply_time_ms: float, apply_until_ms: float | None) -> Window:
+    start = finite_number("apply_time_ms", apply_time_ms)
+    end = start if apply_until_ms is None else finite_number("apply_until_ms", apply_until_ms)
+    if end < start:
+        raise ValueError(f"apply_until_ms is {end:g}, before the beams apply at {start:g}")
+    return start, end
+
+
+def checked_times(
+    csi_time_ms: ArrayLike | None,
+    apply_time_ms: float | None,
+    apply_until_ms: float | None,
+    num_users: int,
+) -> tuple[Reals, Window]:
+    """A step's stamps and window, which are NaN if it has no times."""
+    if csi_time_ms is None:
+        if apply_time_ms is None and apply_until_ms is None:
+            return np.zeros(num_users) + math.nan, UNTIMED
+        raise ValueError("csi_time_ms is needed with apply_time_ms or apply_until_ms")
+    stamps, latest = checked_stamps(csi_time_ms, num_users)
+    window = checked_window(latest if apply_time_ms is None else apply_time_ms, apply_until_ms)
+    if window[0] < latest:
+        raise ValueError(f"apply_time_ms is {window[0]:g}, before csi_time_ms at {latest:g}")
+    return stamps, window
+
+
+def checked_budget(budget_ms: float | None) -> float:
+    """The budget in seconds."""
+    if budget_ms is None or (isinstance(budget_ms, float) and budget_ms == math.inf):
+        return math.inf
+    if finite_number("budget_ms", budget_ms) < 0:
+        raise ValueError(f"budget_ms must be zero or positive, not {budget_ms:g}")
+    return float(budget_ms) / 1000

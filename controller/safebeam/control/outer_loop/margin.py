@@ -1,0 +1,114 @@
+"""The outer loop: one margin for each user, which tracks the quantile of its outage.
+
+It is adaptive conformal inference (Gibbs and Candès, arXiv 2106.00170), known in radio as
+outer-loop link adaptation. A *debt* counts the outages beyond those allowed, and each adds a stride
+to the margin. That is in standard deviations of the user's SINR, so it suits a still channel as
+well as a fast one. A user's own reports move its debt while they come, and else the audit does.
+"""
+
+import math
+
+from safebeam.forecast.state import User, Users, steered
+from safebeam.numerics import normal
+from safebeam.numerics.arrays import Indices, Reals
+from safebeam.numerics.compiled import lean_kernel
+
+_AIM = 0.95  # of the allowed outage; the rest pays for decisions without a promise
+_STRIDE = 0.1  # deviations for each outage, at a target of 0.1; larger is quicker and rougher
+_STEADY = 0.5  # deviations that a report's allowed outages may be worth, lest the loop overshoot
+_MOST_CREDIT = 3.0  # deviations that reports can take off
+_MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
+_PATIENCE = 64  # decisions with a promise for which a report vouches, at least
+_AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
+_CREDIT_AIM = (
+    0.5  # of the outage, while the audit gives credit: other slots may be worse than its own
+)
+_AUDIT_FADE = (
+    0.97  # of its debt, for each decision without a promise, which leaves it nothing to see
+)
+_BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
+_STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where the model is blind
+_LOOSEST = 0.9  # outage that credit may ask of the model
+_CURVE = 0.02  # dB for each squared deviation, which rescues a model that has no error at all
+_HIGHEST_DB = 60.0
+
+
+@lean_kernel
+def report(users: Users, slots: Indices, promised: Reals, outages: Reals) -> None:
+    """Count each user's report. Slot 0 is nobody's."""
+    for k, slot in enumerate(slots):
+        user = users[slot]
+        if not (slot and user.target):
+            continue
+        user.patience = max(_PATIENCE, 2 * user.unreported if user.patience else 0)
+        user.unreported = 0
+        if promised[k]:
+            # A long report shortens the stride at once, and short ones restore it by degrees.
+            room = (
+                min(user.refused, _MOST_ROOM * user.target) if user.refused < user.target else 0.0
+            )
+            allowed, stride = (_AIM * user.target - room) * promised[k], _stride(user)
+            user.stride = min(
+                stride, _STEADY / allowed, 1.1 * user.stride if user.stride else stride
+            )
+            user.debt = max(user.debt + outages[k] - allowed, -_MOST_CREDIT / user.stride)
+
+
+@lean_kernel
+def audit(user: User, missed: float, fair: float, weight: float, most_credit: float) -> None:
+    """A share `missed` of some promises failed on later CSI, where a share `fair` would."""
+    if not steered(user):
+        user.stride = _stride(user)
+        user.debt += (
+            _AUDIT_WEIGHT * weight * (missed - (_AIM if user.debt > 0 else _CREDIT_AIM) * fair)
+        )
+        user.debt = max(user.debt, -most_credit / user.stride)
+
+
+@lean_kernel
+def count_decision(user: User, promised: float) -> None:
+    """It `promised` this share of the band. Without a promise there is no news, so debt must fade.
+
+    A refusal is a sure outage, so while they are rare, reports aim lower to make room for them.
+    """
+    user.refused += (1 - promised - user.refused) * user.target / _REFUSALS * (user.stride > 0)
+    if promised:
+        user.unreported += 1
+        if user.unreported == user.patience:  # reports have stopped, and their credit with them
+            user.debt = max(user.debt, 0.0)
+    elif user.debt > 0:
+        paid = (1 - _AIM) * user.target if steered(user) else (1 - _AUDIT_FADE) * user.debt
+        user.debt = max(user.debt - paid, 0.0)
+
+
+@lean_kernel
+def on_target(user: User, deviation_db: float) -> tuple[float, float]:
+    """The outage to design for, and a back-off on the SINR target.
+
+    Credit loosens the outage. Debt raises the SINR instead, which is safer whatever the model.
+    """
+    margin = user.debt * user.stride
+    if margin < 0:
+        looser = normal.tail(normal.deviations(user.target) + margin)
+        return max(min(looser, _LOOSEST), user.target), 1.0
+    decibels = min(margin * (deviation_db + _CURVE * margin), _HIGHEST_DB)
+    return user.target, math.exp(decibels * math.log(10) / 10)
+
+
+@lean_kernel
+def on_rate(user: User, unseen: bool) -> tuple[float, float, float]:
+    """The margins on a band's rate and on a subband's SINR, in deviations of ln SINR, and the least
+    that such a deviation counts as.
+
+    Where a window is `unseen` by later estimates, the audit's credit does not count. Reports do see
+    it, but only the band's mean, from which a subband may deviate as far again.
+    """
+    margin = _BAND * user.debt * user.stride
+    if unseen and steered(user):
+        return margin, max(margin + normal.deviations(user.target), 0.0), _UNSEEN
+    return max(margin, 0.0) if unseen else margin, max(margin, 0.0), _STEADIEST
+
+
+@lean_kernel
+def _stride(user: User) -> float:
+    return float(_STRIDE * (0.1 / user.target) ** 0.25)

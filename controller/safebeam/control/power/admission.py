@@ -1,0 +1,204 @@
+"""What to ask of a design that cannot serve everyone: fewer users, or lower targets."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from safebeam.band import Band
+from safebeam.design.loading.engine import LaneJob
+from safebeam.design.loading.least_power import Beams
+from safebeam.design.loading.prices import INSIDE, antenna_loads, fullness
+from safebeam.numerics.arrays import Flags, Indices, Reals
+from safebeam.numerics.lanes import WIDTH
+
+POLICIES = ("admit", "relax")
+
+_SHED = 0.7  # of the excess power, shed in one round; designing again saves the rest
+_OWED = 1  # rounds of dropping users that run whatever the time, while nobody is served
+_FAIR = 0.25  # the exponent on a user's blame against its weight, so that fairness can outweigh it
+_TRIED = 2 * WIDTH  # subsets of each size
+_PRICE = 0.15  # of the least weight, for using the most power
+_PRICEABLE = 1.5  # times its cap, from which prices seldom bring an antenna back
+_RESOLUTION_DB, _DEEPEST_DB = 0.05, 40.0
+
+InTime = Callable[[int], bool]  # whether so many subbands can still be designed
+
+
+class Job(Protocol):
+    """A band's design by some method, as a `LaneJob` is."""
+
+    band: Band
+    admitted: Flags
+    beams: Beams
+
+    def design(self, subbands: Indices | None = None) -> None: ...
+    def meet_caps(self) -> bool: ...
+
+
+def is_complete(job: Job) -> bool:
+    """Whether everyone who is admitted has a beam, within the caps."""
+    return (
+        bool(np.logical_and.reduce((job.beams.powers > 0) == job.admitted, axis=None))
+        and _excess(job) <= 0
+    )
+
+
+def settle(job: Job, lanes: LaneJob, weights: Reals, relax: bool, in_time: InTime) -> bool:
+    """Bring a `job` within the caps, and say whether there was time to serve all that can be.
+
+    `lanes` is the job itself, or one like it on the lane engine.
+    """
+    finished = _lower(job, in_time) if relax else _admit(job, lanes, weights, in_time)
+    while (excess := _excess(job)) > 0:
+        _silence(job, *_costliest(job, weights, excess))
+    return finished
+
+
+def _excess(job: Job) -> float:
+    """The share of the power that must go for the caps to hold."""
+    band = job.band
+    if band.max_antenna_power[0] < math.inf:
+        over = fullness(band, antenna_loads(job.beams.W))
+    else:
+        over = float(np.add.reduce(job.beams.powers, axis=None)) / band.max_power
+    return 1 - INSIDE / over if over else -1.0
+
+
+def _failed(job: Job) -> Indices:
+    """A row that is zero or not finite has no blame and no beam, and fails nobody."""
+    _, _, powers, blame = job.beams
+    return np.flatnonzero(blame.any(axis=1) > powers.any(axis=1))
+
+
+def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
+    """Drop the user most to blame from each subband that fails, and then the costliest beams."""
+    for rounds in itertools.count():
+        subbands = _failed(job)
+        if not len(subbands) and _excess(job) > 0 and in_time(4 * len(job.admitted)):
+            job.meet_caps()
+            subbands = _failed(job)
+        if not len(subbands) and (excess := _excess(job)) <= 0:
+            return True
+        if len(job.admitted) == 1 and in_time(4 * WIDTH):
+            job.admitted[0], subbands = (
+                _best_subset(lanes, job.beams.blame, weights),
+                np.zeros(1, np.intp),
+            )
+        elif len(subbands):
+            job.admitted[
+                subbands, (job.beams.blame[subbands] ** _FAIR / weights).argmax(axis=1)
+            ] = False
+        else:
+            subbands, users = _costliest(job, weights, _SHED * excess)
+            _silence(job, subbands, users)
+            subbands = np.unique(subbands)
+        # With no beams at all, the fallback would take as long as another round.
+        if not (in_time(len(subbands)) or (rounds < _OWED and not job.beams.powers.any())):
+            break
+        job.design(subbands)
+    return False
+
+
+def _best_subset(lanes: LaneJob, blame: Reals, weights: Reals) -> Flags:
+    """A lone subband leaves lanes idle, so it tries several drops at once, in a beam search.
+
+    Of the subsets that fit, the heaviest wins, and among equals the one furthest inside the caps.
+    """
+    band, others = lanes.band, ~np.eye(len(weights), dtype=np.bool_)
+    best: Flags = np.zeros(len(weights), np.bool_)
+    best_worth, parents = 0.0, blame > 0
+    price = _PRICE * weights.min(where=parents[0], initial=math.inf)
+    while len(parents):
+        burdens = (blame.sum(axis=1, keepdims=True) - blame)[parents]
+        children = (parents[:, None] & others)[parents]
+        order = np.lexsort((burdens, -np.rint(children @ weights * (_PRICE / price))))
+        subsets = np.array(
+            list({each.tobytes(): each for each in children[order]}.values())[:_TRIED]
+        )
+        copies = band._replace(
+            H=band.H.repeat(len(subsets), 0), sinr=band.sinr.repeat(len(subsets), 0)
+        )
+        trial = LaneJob(copies, lanes.method, subsets, lanes.backoffs)
+        trial.design()
+        totals, worths = trial.beams.powers.sum(axis=1), subsets @ weights
+        usage = _usage(trial) if band.max_antenna_power[0] < math.inf else totals
+        fits = (totals > 0) & (totals <= band.max_power) & (usage is totals or usage < _PRICEABLE)
+        if fits.any():
+            scores = np.where(fits, worths - price * usage / usage[fits].max(), 0.0)
+            if scores.max() > best_worth:
+                best, best_worth = subsets[scores.argmax()], scores.max()
+        going = ~fits & (worths - price / _PRICE > best_worth + price)
+        parents, blame = subsets[going], trial.beams.blame[going]
+    return best
+
+
+def _costliest(job: Job, weights: Reals, share: float) -> tuple[Indices, Indices]:
+    """The beams most to blame for their weight, which together have this `share` of the power."""
+    powers = job.beams.powers
+    order = np.argsort(
+        -((job.beams.blame * (powers > 0)) ** _FAIR / weights), axis=None, kind="stable"
+    )
+    count = np.searchsorted(np.cumsum(powers.flat[order]), share * powers.sum()) + 1
+    subbands, users = np.unravel_index(order[:count], powers.shape)
+    return subbands, users
+
+
+def _silence(job: Job, subbands: Indices, users: Indices) -> None:
+    """Taking a beam away only helps the others, so their verified outage stays a bound."""
+    W, outage, powers, blame = job.beams
+    job.admitted[subbands, users] = False
+    W[subbands, :, users], outage[subbands, users] = 0, 1
+    powers[subbands, users] = blame[subbands, users] = 0
+
+
+def _lower(job: Job, in_time: InTime) -> bool:
+    """Bisect, in each subband that fails or is over its part of the caps, on one cut for all users.
+
+    Subbands that need less than an even part leave the rest to the others. A user whose channel is
+    lost in its own error is left out, since no target would suit it.
+    """
+    band, targets = job.band, job.band.sinr
+    if not len(_failed(job)) and job.meet_caps() and not len(_failed(job)):
+        return True
+    doubt = -2 * np.log(band.outage) * band.problem().mean_variance
+    job.admitted &= np.vecdot(band.H, band.H).real > doubt
+    job.design()
+    job.band = band._replace(sinr=targets.copy())
+    part = _water_level(_usage(job))
+    subbands = (_usage(job) > part).nonzero()[0]
+    low, high = np.zeros(len(subbands)), np.full(len(subbands), _DEEPEST_DB)
+
+    def attempt(lowered_db: Reals) -> Flags:
+        job.band.sinr[subbands] = targets[subbands] * 10 ** (-lowered_db[:, None] / 10)
+        job.design(subbands)
+        return _usage(job)[subbands] <= part
+
+    finished = True
+    while len(subbands) and high[0] - low[0] > _RESOLUTION_DB:
+        if not (finished := in_time(2 * len(subbands))):
+            break
+        middle = (low + high) / 2
+        works = attempt(middle)
+        low, high = np.where(works, low, middle), np.where(works, middle, high)
+    if len(subbands):
+        attempt(high)
+    return finished
+
+
+def _usage(job: Job) -> Reals:
+    """Each subband's largest share of any cap; infinite where it has failed."""
+    band, (W, _, powers, _) = job.band, job.beams
+    antennas = (np.vecdot(W, W).real / band.max_antenna_power).max(axis=1)
+    usage: Reals = np.maximum(powers.sum(axis=1) / band.max_power, antennas)
+    usage[_failed(job)] = math.inf
+    return usage
+
+
+def _water_level(needs: Reals) -> float:
+    """The largest part at which `needs`, each cut to it, sum to one at most."""
+    ordered = np.minimum(np.sort(needs), 1.0)
+    levels = (INSIDE - np.cumsum(ordered) + ordered) / np.arange(len(needs), 0, -1)
+    return float(levels[np.argmax(levels < ordered)] if (levels < ordered).any() else INSIDE)

@@ -1,0 +1,124 @@
+"""The order in which methods run.
+
+The floor makes the whole band safe first: `soc`, or `loading` under `exact` and itself. Then, one
+subband at a time and while there is time, the chosen method polishes those beams, or Method III if
+the chosen one does not fit. `soc` serves fewer users than they can, so where it has left someone
+out they admit users again. Bounded errors and `nominal` have no lanes, so their floor too goes
+subband by subband. A lone subband with no deadline needs no floor under the paper's methods.
+"""
+
+import math
+
+from safebeam.control.latency import Clock, Deadlines
+from safebeam.control.plan import Plan, empty_plan
+from safebeam.control.power import subspace
+from safebeam.control.power.floor import Floor
+from safebeam.control.power.rungs import Conic, Local, Rung
+from safebeam.control.power.subband import Task, is_lowered, polish, readmit
+from safebeam.control.power.worker import Worker
+from safebeam.control.request import Request
+from safebeam.design.newton.engine import MAX_UNKNOWNS
+from safebeam.design.solver import Solver
+from safebeam.methods.decomposition import SOC
+from safebeam.methods.loading import LOADING
+from safebeam.numerics.arrays import Indices
+from safebeam.problem import Problem
+
+
+class Ladder:
+    """The rungs for one method.
+
+    Attributes:
+        kernels: The parts of the kernel cache that they need.
+    """
+
+    def __init__(self, method: str, engine: str, relax: bool, bounded: bool, clock: Clock) -> None:
+        self._clock, self._worker, self._relax = clock, Worker(), relax
+        chosen = Solver(method, engine, bounded)
+        name = chosen.method.name
+        self._loads = name in ("loading", "exact")
+        floor = "nominal" if name == "nominal" else "loading" if self._loads else "soc"
+
+        def rung(solver: Solver, second_opinion: Conic | None = None) -> Rung:
+            if solver.engine == "conic":
+                return Rung(Conic(solver, self._worker), clock)
+            return Rung(Local(solver, clock), clock, second_opinion)
+
+        conic = None
+        if chosen.engine == "auto" and chosen.method.safe:
+            conic = Conic(Solver(name, "conic", bounded), self._worker)
+        self._rungs = [] if name == floor and engine != "conic" else [rung(chosen, conic)]
+        if not (bounded or self._loads or name in ("decomposition", floor)):
+            self._rungs.append(rung(Solver("decomposition", engine, bounded)))
+        self._floor: Floor | None = None
+        self._slow_floor: list[Rung] = []
+        if not (bounded or name == "nominal"):
+            self._floor = Floor(LOADING if self._loads else SOC, relax, clock)
+        elif self._rungs:
+            self._slow_floor = [rung(Solver(floor, "newton", bounded))]
+        else:
+            self._rungs = [rung(chosen, conic)]
+        self._names = [*(each.name for each in self._rungs), floor]
+        self._crowded = False  # whether the last subband left anyone out
+        self.kernels: tuple[str, ...] = (*chosen.kernels, "lanes")
+
+    def prepare(self, samples: list[Request]) -> None:
+        if self._floor:
+            self._floor.prepare(samples)
+        for rung in (*self._rungs, *self._slow_floor):
+            rung.engine.prepare([request.band.problem() for request in samples])
+
+    def close(self) -> None:
+        self._worker.close()
+
+    def plan(self, request: Request, serials: Indices, deadlines: Deadlines) -> Plan:
+        """Without a deadline it never reads the clock."""
+        band, hurried = request.band, deadlines.safe < math.inf
+        # A learned error's colour can take a problem past the Newton engine's size.
+        alone = not self._rungs or (not band.white and 2 * band.H[0].size > MAX_UNKNOWNS)
+        if self._floor and (hurried or alone or self._loads or len(band.H) > 1):
+            plan = self._floor.design(request, deadlines.safe)
+            if alone or not plan.rung:
+                return plan
+        else:
+            plan = empty_plan(band, self._names[-1])
+        if hurried and self._slow_floor:
+            self._improve(plan, request, serials, self._slow_floor, deadlines.safe)
+        first = not (self._floor or self._slow_floor)
+        self._improve(plan, request, serials, self._rungs, deadlines[not first])
+        return plan
+
+    def _improve(
+        self, plan: Plan, request: Request, serials: Indices, rungs: list[Rung], deadline: float
+    ) -> None:
+        """Each subband in turn, by the first of `rungs` for which there is time."""
+        narrow = self._loads and subspace.is_worthwhile(request.band)
+        shared, lowest = None if narrow else request.band.problem(), 0
+        for subband in range(len(plan.W)):
+            name, in_time = None, deadline == math.inf or self._clock() < deadline or plan.empty
+            for rung in rungs if in_time else ():
+                name = self._serve(Task(plan, request, serials, subband, rung, deadline), shared)
+                if name is not None:
+                    break
+            if name is None:
+                plan.hurried |= not plan.powers[subband:].any(axis=1).all()
+                return
+            lowest = max(lowest, self._names.index(name) if name else 0)
+        plan.rung = self._names[lowest]
+
+    def _serve(self, task: Task, shared: Problem | None) -> str | None:
+        """The rung that the subband's beams now come from, if any; None if there is no time."""
+        plan, request, _, subband, rung, _ = task
+        held = plan.powers[subband].nonzero()[0]
+        users = held if self._loads else request.eligible[subband].nonzero()[0]
+        before = plan.rung if len(held) else ""
+        if not len(users):
+            return before
+        short = not self._loads and (len(held) < len(users) or is_lowered(task))
+        if not (short and (len(held) or self._crowded)):
+            found = polish(task, shared, users, guided=self._loads)
+            short = short and found is False
+        if short:
+            found = readmit(task, self._relax)
+            self._crowded = is_lowered(task) or not plan.powers[subband, users].all()
+        return None if found is None else rung.name if found else before

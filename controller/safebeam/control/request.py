@@ -1,0 +1,135 @@
+"""From the users' outlook to what the engines are asked for: errors, margins and weights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam.band import Band
+from safebeam.control.outer_loop.margin import on_rate, on_target
+from safebeam.forecast.predict.outlook import Outlook
+from safebeam.forecast.predict.posing import MOST_MODES, compact, detect, widen
+from safebeam.forecast.state import Users, steered
+from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.lanes import scratch
+from safebeam.numerics.linalg import energy_of
+
+_LEAST_DB, _MOST_DB = 0.1, 3.0  # of a deviation of the SINR
+_MOST_BOOST = 1.25  # on a priority: enough for a starved user to outweigh two others
+_STARVED = 0.02  # of the best user's usual rate; a user with less counts as having this
+
+
+class Policy(NamedTuple):
+    """The settings of a controller that shape a request."""
+
+    for_rate: bool
+    width: float  # its `subband_width`
+    priority: Reals  # (users,) the highest is 1
+    raw_noise: Reals  # (users,) of the estimates; NaN unless the spec states it
+
+
+class Request(NamedTuple):
+    """One decision's work."""
+
+    band: Band  # for the least power, its targets hold the back-offs
+    eligible: Flags  # (subbands, users)
+    # The rest are (users,).
+    backoffs: Reals  # on the SINR that is promised
+    weights: Reals  # by which users are chosen
+    priority: Reals
+    margins: Reals  # (3, users) as `on_rate` gives them
+    vouched: Flags  # whether reports or the audit check the user's rate
+    clarity: Reals  # as in `audit.Promise`
+
+
+def new_request(stated: Band, priority: Reals) -> Request:
+    """Memory for `pose` to fill."""
+    count, rank, n = stated.modes.shape
+    spread, outage, backoffs, weights, clarity = np.zeros((5, count))
+    band = stated._replace(
+        sinr=stated.sinr.copy(),
+        outage=outage,
+        spread=spread,
+        modes=np.zeros((count, rank + min(n, MOST_MODES), n), np.complex128),
+        unit_variance=stated.unit_variance.copy(),
+    )
+    eligible, vouched = np.zeros(stated.sinr.shape, np.bool_), np.zeros(count, np.bool_)
+    return Request(
+        band, eligible, backoffs, weights, priority, np.zeros((3, count)), vouched, clarity
+    )
+
+
+@lean_kernel
+def pose(
+    arena: Indices,
+    slots: Indices,
+    users: Users,
+    H: Complexes,
+    outlook: Outlook,
+    stated: Band,
+    policy: Policy,
+    out: Request,
+) -> int:
+    """Fill `out` for the mean channels `H`, and return the most modes that any user's error has."""
+    arena[0], (num_subbands, count, n), band = 0, H.shape, out.band
+    variances, powers = scratch(arena, n, np.float64), scratch(arena, num_subbands, np.float64)
+    rank, best_rate = 0, 0.0
+    for slot in slots:
+        best_rate = max(best_rate, users[slot].usual_rate)
+    for k, slot in enumerate(slots):
+        user, backoff = users[slot], outlook.backoffs[k]
+        user.target = stated.outage[k]
+        for j in range(n):
+            variances[j] = outlook.variances[k, j]
+        for s in range(num_subbands):
+            out.eligible[s, k] = outlook.eligible[s, k]
+        noise = policy.raw_noise[k]
+        out.clarity[k] = 1 - noise / (variances[0] + noise) if noise > 0 else 1.0
+        if policy.width and num_subbands > 1:
+            backoff *= widen(H, outlook, k, policy.width, variances)
+        error = _error_power(stated, k)
+        for variance in variances:
+            error += variance
+        power = detect(user, H, k, error, powers, out.eligible)
+        own = compact(stated, k, outlook.space[k], variances, power, band)
+        rank = max(rank, own)
+        if policy.for_rate:
+            out.weights[k] = policy.priority[k] / max(user.usual_rate, _STARVED * best_rate + 1e-9)
+            band.outage[k], out.vouched[k] = user.target, steered(user) or not outlook.static[k]
+            out.margins[0, k], out.margins[1, k], out.margins[2, k] = on_rate(
+                user, outlook.unseen[k]
+            )
+        else:
+            out.weights[k] = policy.priority[k] * (1 + _MOST_BOOST * user.starved)
+            deviation_db = _deviation_db(
+                band, k, own, power, stated.sinr[0, k] * math.sqrt(count - 1)
+            )
+            band.outage[k], margin = on_target(user, deviation_db)
+            backoff *= margin
+        out.backoffs[k] = backoff
+        for s in range(num_subbands):
+            band.sinr[s, k] = stated.sinr[s, k] * (1.0 if policy.for_rate else backoff)
+    return rank
+
+
+@lean_kernel
+def _error_power(band: Band, k: int) -> float:
+    """Of a whole row."""
+    power = 2 * band.unit_variance[k] * band.spread[k] ** 2 * band.modes.shape[2]
+    for m in range(band.modes.shape[1]):
+        power += energy_of(band.modes[k, m])
+    return float(power)
+
+
+@lean_kernel
+def _deviation_db(band: Band, k: int, rank: int, power: float, leaking: float) -> float:
+    """Roughly a user's standard deviation of SINR: from its signal, and from what leaks in."""
+    n, white = band.modes.shape[2], 2 * band.unit_variance[k] * band.spread[k] ** 2
+    error = _error_power(band, k)
+    along = white + max(error - n * white, 0.0) / min(max(rank, 1), 3)
+    signal = power + along + 1e-300
+    deviation = (
+        10 / math.log(10) * math.sqrt(2 * along / signal + (leaking * error / n / signal) ** 2)
+    )
+    return min(max(deviation, _LEAST_DB), _MOST_DB) if deviation >= 0 else _MOST_DB

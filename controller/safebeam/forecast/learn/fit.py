@@ -1,0 +1,207 @@
+"""From a copy of one user's record to its model. It pauses between short stages."""
+
+import math
+from collections.abc import Generator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam.forecast.ageing import Ageing
+from safebeam.forecast.learn.aliasing import USUAL_HZ, unfold
+from safebeam.forecast.learn.coherence import Compensation, compensation, undoing
+from safebeam.forecast.learn.grid import evenly_spaced, usual_interval
+from safebeam.forecast.learn.spectra import POOLED_MODES, shapes_of, sharp_spectrum, white_level
+from safebeam.forecast.observe.alignment import GAIN, PHASE
+from safebeam.forecast.observe.intake import SETTLED
+from safebeam.forecast.state import KNOTS, REACH, tiling
+from safebeam.numerics.arrays import Flags, Indices, Reals, Singles
+from safebeam.numerics.lanes import WIDTH
+
+_ROWS_FOR_BASIS = 1024  # more would refine it little
+_TELLING = 4  # directions that show the radio's offsets
+_EMPTY = 0.6  # of the noise: a mode with less is not predicted; 0.25 to 0.7 carry the same rate
+_LEAST = 0.02  # of the noise, which every mode is taken to have
+_FEW = 32  # modes that are predicted however weak
+
+
+class Record(NamedTuple):
+    """As in `Tracks`, with the oldest estimate first."""
+
+    rows: Singles
+    times: Reals
+    heard: Flags
+    compensation: Compensation | None  # None if there has been no model to find it
+    doubting: bool  # whether to look for a better one
+    stated_noise: float
+    inherits: bool  # whether the last model's motion stands in for that of a short record
+    motion: Singles  # of the last model, as are the next two
+    interval: float
+    noise: float
+
+
+class Model(NamedTuple):
+    """As in `Tracks` and `USER`."""
+
+    compensation: Compensation
+    space: Singles
+    delay: Singles
+    powers: Reals
+    order: Indices
+    correlations: Singles
+    motion: Singles
+    modes: int
+    directions: int
+    shapes: int
+    interval: float
+    noise: float
+    centroid: float
+    alias_rate: float
+    plausible: bool
+    ray: float
+    dominance: float
+
+
+def principal_rows(rows: Singles) -> tuple[Singles, Reals]:
+    """The orthonormal rows along which `rows` have the most power, and that, strongest first."""
+    rows = rows[:: len(rows) // _ROWS_FOR_BASIS | 1]
+    powers, columns = np.linalg.eigh(rows.T @ rows.conj())
+    return np.ascontiguousarray(columns[:, ::-1].T), powers[::-1] / max(len(rows), 1)
+
+
+def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
+    count, num_subbands, n = record.rows.shape
+    rows = record.rows.reshape(-1, n)
+    space, energies = principal_rows(rows)
+    kept = _occupied(energies, record, min(len(rows), _ROWS_FOR_BASIS))
+    turned = (space[:kept].conj() @ rows.T).reshape(kept, count, num_subbands)
+    yield
+    radio = record.compensation
+    if radio is None or record.doubting:
+        telling = turned[: max(_TELLING, POOLED_MODES // num_subbands)].transpose(1, 2, 0).copy()
+        radio = compensation(telling, record.heard, radio, ageing.coherent)
+    if radio.offsets.any():
+        turned *= undoing(radio.offsets, radio.places)
+    yield
+    delay, modal = _by_shapes(turned)
+    yield
+    scale = float(np.exp(-2 * radio.offsets[:, GAIN]).sum()) / count  # of the noise, by the gains
+    interval, noise, powers, order, shapes = _spectra(record, modal, scale)
+    yield
+    stated_hz = ageing.doppler_hz if ageing.model == "jakes" else None
+    bound = 1e-3 * interval * (USUAL_HZ if stated_hz is None else stated_hz)
+    own, num_bins, length = powers[order], shapes.shape[1], len(delay)
+    centre, ray, believed, plausible = unfold(shapes, own, noise, bound, not radio.reading[PHASE])
+    motion = own @ shapes / own.sum()
+    # The basis fits this very record, so its weak modes are weaker here than they will be. Each is
+    # drawn towards the mean of all, by one independent fade's worth.
+    looks = max(len(modal) * math.sqrt(length * n) / 8, 1)
+    alike = 1 / (1 + looks * count / num_bins / float(motion @ motion))
+    shapes *= (1 - alike) * own[:, None]
+    shapes += alike * powers.sum() / (length * n) * motion
+    whole, unpredicted = np.zeros((2, n)), powers.copy()
+    powers[order], unpredicted[order] = shapes.sum(axis=1), 0
+    whole[:, :kept] = np.reshape([powers, unpredicted], (2, kept, length)).sum(axis=2) / length
+    whole[:, kept:] = max(scale * energies[kept:].sum() / max(n - kept, 1) - noise, _LEAST * noise)
+    lanes = np.minimum(np.arange(-(-len(order) // WIDTH) * WIDTH), len(order) - 1)
+    bins = np.arange(centre - num_bins // 2, centre + num_bins // 2)
+    line = shapes[lanes].take(bins, axis=1, mode="wrap").reshape(-1, WIDTH, num_bins)
+    knots = _phasors(num_bins)[:, bins[0] + num_bins :][:, :num_bins] @ line.mT
+    peaked, (direction, shape) = motion.take(bins, mode="wrap") ** 2, np.divmod(order, length)
+    return Model(
+        radio,
+        space,
+        delay,
+        whole,
+        (shape * n + direction)[lanes].reshape(-1, WIDTH),
+        knots.reshape(len(knots), -1, 2, WIDTH),
+        motion,
+        len(order),
+        kept,
+        shape.max() + 1,
+        interval,
+        noise / scale,
+        peaked @ bins / (num_bins * peaked.sum()),
+        0.0 if believed else max(bound, 1.0),
+        plausible,
+        ray,
+        powers[order[0]] / (length * whole[0, direction[0]]),
+    )
+
+
+def _occupied(energies: Reals, record: Record, count: int) -> int:
+    """How many directions to keep: those above what noise reaches in `count` rows, by Marchenko and
+    Pastur's law. A narrow band has few modes, and a young record too few looks, to drop any.
+    """
+    if record.rows[0].size <= _FEW or len(record.rows) < SETTLED:
+        return len(energies)
+    noise = record.noise if math.isnan(record.stated_noise) else record.stated_noise
+    above = np.count_nonzero(energies > noise * (1 + math.sqrt(len(energies) / count)) ** 2)
+    return min((int(above) // WIDTH + 1) * WIDTH, len(energies))
+
+
+def _spectra(
+    record: Record, modal: Singles, scale: float
+) -> tuple[float, float, Singles, Indices, Singles]:
+    """The interval, the noise, each mode's power, the modes to predict, and their spectra. Here
+    modes are numbered direction by direction.
+
+    After a jump, the record has the old motion until it is long enough to show its own.
+    """
+    tiles, _, count, length = modal.shape
+    parts = modal.view(np.float32)
+    squares = np.einsum("tdem,tdem->dm", parts, parts).reshape(-1) / (tiles * count)
+    totals = squares[::2] + squares[1::2]
+    order, young = (-totals).argsort(), count < SETTLED
+
+    def series(tiles: Singles, modes: Indices) -> Singles:
+        return evenly_spaced(tiles[:, modes // length, :, modes % length], record.times, interval)
+
+    if young and record.inherits:
+        noise, shapes = scale * record.noise, np.tile(record.motion, (len(order), 1))
+        return record.interval, noise, np.maximum(totals - noise, _LEAST * noise), order, shapes
+    interval = usual_interval(record.times)
+    sharp = sharp_spectrum(series(modal[:1], order[:POOLED_MODES])[:, 0], len(record.motion))
+    noise = white_level(sharp, totals, scale * record.stated_noise)
+    powers = np.maximum(totals - noise, _LEAST * noise)
+    kept = max(int(np.count_nonzero(powers > _EMPTY * noise)), _FEW)
+    order = order[: None if young else -(-kept // WIDTH) * WIDTH]
+    return (
+        interval,
+        noise,
+        powers,
+        order,
+        shapes_of(series(modal, order), sharp, noise, powers[order]),
+    )
+
+
+def _by_shapes(turned: Singles) -> tuple[Singles, Singles]:
+    """The shapes across a tile, and the coefficients, (tiles, directions, estimates, shapes)."""
+    kept, count, num_subbands = turned.shape
+    length, tiles = tiling(num_subbands)
+    if length == 1:
+        return np.ones((1, 1), np.complex64), turned[None]
+    rows = turned.reshape(-1, num_subbands)
+    each = [
+        rows[:, min(tile * length, num_subbands - length) :][:, :length] for tile in range(tiles)
+    ]
+    strongest = count * max(kept // 4, 2)
+    delay = principal_rows(np.concatenate([tile[:strongest] for tile in each]))[0].T
+    modal, undo = np.empty((tiles, len(rows), length), np.complex64), delay.conj()
+    for tile, out in zip(each, modal, strict=True):
+        np.matmul(tile, undo, out=out)
+    return delay, modal.reshape(tiles, kept, count, length)
+
+
+@cache
+def _phasors(num_bins: int) -> Singles:
+    """The real and imaginary part of each knot, for the bins from minus to plus one cycle.
+
+    A bin is a band of frequencies, so its correlation fades with the lag, and does not come round
+    again. The spline's own loss at each frequency is made up.
+    """
+    frequencies = np.arange(-num_bins, num_bins)[:, None] / num_bins
+    lags = np.arange(-1, KNOTS * REACH + 3) / KNOTS
+    sizes = np.sinc(lags / num_bins) * 3 / (2 + np.cos(2 * np.pi * frequencies / KNOTS))
+    phasors = np.asarray(sizes * np.exp(2j * np.pi * frequencies * lags), np.complex64)
+    return np.ascontiguousarray(phasors.view(np.float32).T)

@@ -1,0 +1,131 @@
+"""When each user's model is fitted again, and how the new one takes the old one's place."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from safebeam.forecast.ageing import Ageing
+from safebeam.forecast.learn.coherence import Compensation, chained
+from safebeam.forecast.learn.fit import Model, Record, fit
+from safebeam.forecast.observe.intake import reproject
+from safebeam.forecast.state import LEADS, State, Tracks, User, Users
+from safebeam.numerics.arena import arena
+from safebeam.numerics.arrays import Indices, Reals
+
+_STAGES = 5  # of a refit
+_GROWTH, _SOONEST = 0.4, 2  # estimates until the next, of those so far
+_HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
+_STALE, _HASTE = 1.25, 0.3  # innovations over those expected, from which that wait is cut to this
+
+
+class Refits:
+    """One user's refit runs at a time, in stages that are short enough to fit between steps."""
+
+    def __init__(self, state: State, ageing: Ageing) -> None:
+        self._state, self._ageing = state, ageing
+        self._running: Iterator[None] | None = None
+        self._observed: Indices | None = (
+            None  # the users of the last sounding, until it is paid for
+        )
+
+    @property
+    def waiting(self) -> bool:
+        return self._observed is not None and (self._running is not None or self.overdue >= 0)
+
+    @property
+    def overdue(self) -> int:
+        """For how many estimates a refit has waited at most; negative if none is due."""
+        return int(np.maximum.reduce(self._lateness()))
+
+    def note(self, slots: Indices) -> None:
+        self._observed = slots
+
+    def stages(self) -> Iterator[None]:
+        """As many as keep up with the last sounding. They may be cut short after any."""
+        slots, self._observed = self._observed, None
+        if slots is None:
+            return
+        for _ in range(
+            int(np.add.reduce(_STAGES / self._waits(self._state.users.take(slots)))) + 1
+        ):
+            if self._running is None:
+                lateness = self._lateness()
+                if lateness[slot := int(lateness.argmax())] < 0:
+                    return
+                self._running = self._refit(slot)
+            if next(self._running, True):
+                self._running = None
+            yield
+
+    def _lateness(self) -> Indices:
+        users = self._state.users
+        return np.where(users["taken"], users["taken"] - users["due"], -1)
+
+    def _refit(self, slot: int) -> Iterator[None]:
+        """A user that has left or started again meanwhile keeps nothing of it."""
+        before = self._state.users[slot].copy()
+        model = yield from fit(_record(self._state, slot), self._ageing)
+        user = self._state.users[slot]
+        if (user["serial"], user["epoch"]) == (before["serial"], before["epoch"]):
+            _adopt(self._state, slot, model, before["taken"])
+            user["due"] = before["taken"] + self._waits(before)
+
+    def _waits(self, users: Users) -> Reals:
+        """At most a record's length, and less for a model that has been falling behind."""
+        longest = self._state.tracks.times.shape[1] * (1 - (1 - _HASTE) * (users["usual"] > _STALE))
+        waits: Reals = np.minimum(np.maximum(_GROWTH * users["taken"], _SOONEST), longest)
+        return waits
+
+
+def _last(tracks: Tracks, user: User) -> Indices:
+    """Where the rings hold the user's record. One place is for the next."""
+    capacity = tracks.times.shape[1]
+    ring: Indices = (np.arange(1 - min(user["taken"], capacity - 1), 1) + user["head"]) % capacity
+    return ring
+
+
+def _record(state: State, slot: int) -> Record:
+    user, tracks = state.users[slot], state.tracks
+    ring, radio = _last(tracks, user), None
+    if user["modes"]:
+        reading = tuple(tracks.compensated[slot].tolist())
+        radio = Compensation(reading, tracks.offsets[slot, ring], tracks.places[slot].copy())
+    return Record(
+        tracks.rows[slot].take(ring, axis=0),
+        tracks.times[slot, ring],
+        tracks.heard[slot].copy(),
+        radio,
+        user["usual"] > _STALE or user["taken"] // tracks.times.shape[1] % _HABIT == 0,
+        float(user["stated_noise"] / user["unit"] ** 2),
+        bool(user["inherits"]),
+        tracks.motion[slot].copy(),
+        float(user["interval"]),
+        float(user["noise"] * (user["modes"] > 0 or user["inherits"])),
+    )
+
+
+def _adopt(state: State, slot: int, model: Model, fitted: int) -> None:
+    """Swap in a `model` of the record up to the estimate `fitted`."""
+    user, tracks, (reading, offsets, places) = state.users[slot], state.tracks, model.compensation
+    ring, late = _last(tracks, user), user["taken"] - fitted
+    kept = ring[: max(len(ring) - late, 0)]
+    if not (user["modes"] and np.array_equal(tracks.offsets[slot, kept], offsets[-len(kept) :])):
+        since = chained(tracks.rows[slot, ring[-late - 1 :]], places, reading)
+        tracks.offsets[slot, ring] = np.concatenate([offsets, offsets[-1] + since[1:]])[
+            -len(ring) :
+        ]
+    groups = len(model.order)
+    tracks.places[slot], tracks.space[slot], tracks.delay[slot] = places, model.space, model.delay
+    tracks.powers[slot], tracks.motion[slot] = model.powers, model.motion
+    tracks.order[slot, :groups], tracks.correlations[slot, :groups] = (
+        model.order,
+        model.correlations,
+    )
+    tracks.compensated[slot] = reading
+    for name in set(Model._fields).intersection(user.dtype.names):
+        user[name] = getattr(model, name)
+    # Once refits are rare, leads that were not asked for can wait for the ring to fill again.
+    asked = min(max(int(user["asked"]).bit_length(), 2), len(LEADS))
+    furthest = LEADS[asked - 1] if user["taken"] > LEADS[-1] else LEADS[-1]
+    user["projected"] = min(len(ring), tracks.modal.shape[2] - LEADS[-1] + furthest)
+    arena.run(reproject, state.layout, np.array([slot]), state.users, tracks)

@@ -1,0 +1,1 @@
+"""An estimate comes in: its stamp, alignment, the gate, and the scores of earlier forecasts."""

@@ -1,0 +1,116 @@
+"""How wrong a user's forecasts have been, over what its model expected: by lead and by direction.
+
+Each new estimate scores forecasts from the estimates before it, by a model that has not seen it.
+A score ignores the phase that the whole band shares, which costs no SINR.
+"""
+
+import math
+
+import numpy as np
+
+from safebeam.forecast.modes import ENERGY, EXPECTED, IMAGINARY, POWER, REAL, Work
+from safebeam.forecast.state import LEADS, Tracks, User
+from safebeam.numerics.arrays import Reals
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.linalg import abs2
+
+EVIDENCE = 5  # scores at a lead, before anything is promised at it
+
+_MEMORY = 150.0  # scores; fewer follow a change sooner, and ask for more caution
+_POOLING = 8.0  # scores' worth of belief that a direction is as wrong as all of them together
+_MOST_LOOKS, _MOST_SPREAD = 12, 4.0  # subbands and directions that count as separate evidence
+_STARTLE = 0.7  # recent innovations count where this share of them is above the usual ones
+
+
+@lean_kernel
+def lead_index(lead: float) -> int:
+    """The first of the `LEADS` that covers `lead`, or their number."""
+    index = 0
+    while index < len(LEADS) and not lead <= LEADS[index] + 1e-6:
+        index += 1
+    return index
+
+
+@lean_kernel
+def is_scored(track: Tracks, index: int) -> bool:
+    """Evidence fades, so half a score's worth may be missing."""
+    return bool(index < len(LEADS) and track.scores[index].count > EVIDENCE - 0.5)
+
+
+@lean_kernel
+def compare(user: User, track: Tracks, noise: float, heard: float, work: Work) -> None:
+    """Complete `work.sums` for its estimate and its forecast, with the `noise` as expected too.
+
+    Gaps in the estimate hold the forecast, so the share that was `heard` has all of the error.
+    """
+    sums, n = work.sums, work.sums.shape[1]
+    for j in range(n):
+        sums[POWER, j] = sums[REAL, j] = sums[IMAGINARY, j] = 0.0
+        sums[EXPECTED, j] = heard * (sums[EXPECTED, j] + noise)
+    for mode in track.order.reshape(-1)[: user.modes]:
+        power, overlap, j = 0.0, 0j, mode % n
+        for tile in range(len(work.seen)):
+            mean = np.complex128(work.mean[tile, mode])
+            power, overlap = power + abs2(mean), overlap + work.seen[tile, mode] * mean.conjugate()
+        sums[POWER, j] += power * n / work.seen.size
+        sums[REAL, j] += overlap.real * n / work.seen.size
+        sums[IMAGINARY, j] += overlap.imag * n / work.seen.size
+
+
+@lean_kernel
+def score(track: Tracks, index: int, noise: float, sums: Reals) -> None:
+    """Count the forecast that `compare` has summed, at one of the `LEADS`.
+
+    Ignoring the phase hides half of the error along the forecast, so the other half counts twice.
+    """
+    scores, errors = track.scores[index], track.errors[index]
+    power, overlap, total = 1e-300, 0j, 0.0
+    for j in range(sums.shape[1]):
+        power, total = power + sums[POWER, j], total + sums[EXPECTED, j]
+        overlap += complex(sums[REAL, j], sums[IMAGINARY, j])
+    along = abs(overlap) / power
+    miss = math.sqrt(2) * (along - shrinkage(track, index))
+    factor = (along - miss) * (overlap / abs(overlap) if overlap else 1 + 0j)
+    scores.count = min(scores.count + 1, 2 * _MEMORY)
+    # Early models are the worst, so their scores fade faster than in a plain mean.
+    weight, seen, allowed = 2 / (scores.count + 1), 0.0, 0.0
+    for j in range(sums.shape[1]):
+        crossed = factor.real * sums[REAL, j] + factor.imag * sums[IMAGINARY, j]
+        error = max(sums[ENERGY, j] - 2 * crossed + abs(factor) ** 2 * sums[POWER, j], 0.0)
+        errors[0, j] += weight * (error / total - errors[0, j])
+        errors[1, j] += weight * (sums[EXPECTED, j] / total - errors[1, j])
+        telling = 1.05 - noise / sums[EXPECTED, j]  # a direction that is all noise tells little
+        seen, allowed = seen + telling * error, allowed + telling * sums[EXPECTED, j]
+    scores.ratio += weight * (seen / allowed - scores.ratio)
+    scores.delivered += weight * ((along**2 - miss**2) * power - scores.delivered)
+    scores.promised += weight * (power - scores.promised)
+
+
+@lean_kernel
+def shrinkage(track: Tracks, index: int) -> float:
+    """The factor on a forecast that has promised more power than arrived along it."""
+    scores = track.scores[index]
+    share = scores.delivered / scores.promised if scores.count else 1.0
+    return math.sqrt(min(max(share, 0.25), 1.0))
+
+
+@lean_kernel
+def calibrate(
+    user: User, track: Tracks, index: int, noise: float, stated: float, sums: Reals, out: Reals
+) -> float:
+    """Write each direction's variance, from those `EXPECTED`, and return a caution.
+
+    Of the estimates' `noise`, only the `stated` part is known not to be the channel's own. The
+    caution is the factor on the variances for few scores, which grows for a rarer outage target
+    as Student's quantiles do, and for recent innovations that no forecast has been scored on.
+    """
+    scores, errors = track.scores[index], track.errors[index]
+    evidence = scores.count * math.sqrt(min(len(track.heard), _MOST_LOOKS) / LEADS[index])
+    own, total, squares = evidence / (evidence + _POOLING), 1e-150, 1e-300
+    for j in range(len(out)):
+        ratio = own * errors[0, j] / errors[1, j] + (1 - own) * scores.ratio
+        out[j] = ratio * (sums[EXPECTED, j] + noise) - min(ratio * noise, stated)
+        total, squares = total + out[j], squares + out[j] ** 2
+    evidence *= min(total**2 / squares, _MOST_SPREAD)
+    caution = 1 + 1 / math.sqrt(evidence) - math.log(user.target) / evidence
+    return float(caution * max(_STARTLE * user.recent / user.usual, 1.0))
