@@ -189,8 +189,9 @@ class Router(_Socket):
         authenticator.configure_curve_callback("safebeam", _AllowList(keys))
         self._socket.curve_secretkey = keys.secret
         self._socket.curve_server = True
-        # With a domain, libzmq refuses everyone if the authenticator is gone, not no one.
         self._socket.zap_domain = b"safebeam"
+        # Otherwise libzmq admits any key once the authenticator is gone.
+        self._socket.zap_enforce_domain = True
         return authenticator
 
 

@@ -6,6 +6,8 @@ import threading
 import msgpack
 import numpy as np
 import pytest
+import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from safebeam.control import Controller
 from safebeam.service import Cell
@@ -297,6 +299,22 @@ def test_a_wrong_key_or_none_gets_nowhere(tmp_path, caplog):
         for client in (unlisted, misled, keyless):
             assert client.wait(0.1) == []
             assert client.state is State.ABSENT
+        assert server.switchboard.counts["opened"] == 1
+
+
+def test_without_its_authenticator_the_service_admits_nobody_new_and_goes_on(tmp_path):
+    keys, clients = make_keys(tmp_path, others=("stranger",))
+    with serving(keys=keys) as server, Station(server.endpoint, 1, clients["station"]) as known:
+        known.open()
+        server._router._authenticator.stop()
+        with Station(free_endpoint(), 2, clients["stranger"]) as stranger:
+            outcomes = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+            with stranger.socket.get_monitor_socket(outcomes) as monitor:
+                stranger.socket.connect(server.endpoint)
+                assert monitor.poll(1000 * PATIENCE_S)
+                assert recv_monitor_message(monitor)["event"] == zmq.EVENT_DISCONNECTED
+                stranger.socket.disable_monitor()
+        assert known.ask(Csi(0, H)).served.all()
         assert server.switchboard.counts["opened"] == 1
 
 
