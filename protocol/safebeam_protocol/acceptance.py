@@ -32,7 +32,7 @@ def fault(beams: Beamformers, shape: tuple[int, ...], spec: CellSpec) -> str | N
         return f"W has power {power:g}, over max_power {spec.max_power:g}"
     if spec.max_antenna_power is not None:
         caps = np.asarray(spec.max_antenna_power)
-        loads = np.vecdot(W, W).real.reshape(-1, shape[-1]).sum(axis=0)
+        loads = (W.conj() * W).real.sum(axis=-1).reshape(-1, shape[-1]).sum(axis=0)
         if caps.size not in (1, shape[-1]) or (loads > caps * _TOLERANCE).any():
             return "W is over max_antenna_power"
     return None

@@ -88,7 +88,7 @@ def encode(message: Message, session: int = 0, single: bool = False) -> bytes:
     layout = _BY_CLASS[type(message)]
     document = {"version": limits.VERSION, "type": layout.name, "session": session}
     try:
-        frame: bytes = msgpack.Packer(buf_size=2048).pack(layout.pack(message, document))
+        frame: bytes = msgpack.packb(layout.pack(message, document))
     except OverflowError:
         raise ProtocolError("an integer does not fit in 64 bits") from None
     if len(frame) > limits.MAX_FRAME_BYTES:
