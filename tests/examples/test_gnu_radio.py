@@ -1,0 +1,137 @@
+"""The flowgraph under Debian's GNU Radio, against `safebeam serve` on loopback."""
+
+import re
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from safebeam.runlog import read_records
+from safebeam_protocol import OutageReport, decode
+from tests.controller.service.running import make_keys, run, serve_command, serving, started
+from tests.examples.debian import ENVIRONMENT, EXAMPLE, require, succeed
+from tests.protocol.peers import PATIENCE_S, free_endpoint, until
+
+FLOWGRAPH = EXAMPLE / "flowgraph.py"
+SLOTS, TARGET = 640, 0.1
+
+
+@pytest.fixture(scope="module")
+def radio(request, tmp_path_factory):
+    """The Python to run, and an environment in which GNU Radio finds the block."""
+    require("gnuradio.channels", "gnuradio")
+    home, paths = tmp_path_factory.mktemp("home"), ("PYTHONPATH", "GRC_BLOCKS_PATH")
+    environment = ENVIRONMENT | {"HOME": str(home)} | dict.fromkeys(paths, str(EXAMPLE))
+    return request.getfixturevalue("debian_python"), environment
+
+
+def figures(line):
+    """Each user's share of promised slots, each one's outage, and the power."""
+    shares = np.array(re.findall(r"([\d.]+)%", line), float).reshape(2, 3) / 100
+    return *shares, float(line.split()[-1])
+
+
+def test_robust_beams_keep_the_target_and_non_robust_ones_do_not(radio, tmp_path):
+    python, environment = radio
+    with serve_command("--record", tmp_path / "log") as controller:
+        command = python, FLOWGRAPH, "--connect", controller.endpoint, "--lockstep", "--slots"
+        robust, nominal = (
+            succeed(*command, *options, env=environment).splitlines()[-1]
+            for options in ([str(SLOTS)], ["200", "--method", "nominal"])
+        )
+        controller.terminate()
+        controller.wait(PATIENCE_S)
+    promised, outage, _ = figures(robust)
+    assert promised.min() > 0.9
+    assert outage.max() <= TARGET
+    assert figures(nominal)[1].min() > 2 * TARGET
+
+    messages = (decode(fields["frame"]) for _, fields in read_records(tmp_path / "log"))
+    counts = [each[2:] for each in messages if isinstance(each, OutageReport)]
+    reported, broken = np.sum(counts, axis=0) / SLOTS
+    assert reported == pytest.approx(promised, abs=33 / SLOTS)  # the last may not have been sent
+    assert broken.any()
+    assert (broken <= outage + 1e-3).all()
+
+
+def test_the_stream_goes_on_through_a_restart_of_the_controller(radio, tmp_path):
+    (python, environment), endpoint = radio, free_endpoint()
+    make_keys(tmp_path)
+    serve = "--key", tmp_path / "controller.key", "--allow", tmp_path / "station.pub"
+    command = python, FLOWGRAPH, "--connect", endpoint, "--slots", str(10**6)
+    command += "--key", tmp_path / "station.key", "--server-key", tmp_path / "controller.pub"
+
+    def stretch(condition):
+        """The figures of the next stretch of slots whose promises meet `condition`."""
+        deadline = time.monotonic() + PATIENCE_S
+        for line in graph.stderr:
+            assert time.monotonic() < deadline
+            if line.startswith("slots") and condition(figures(line)[0]):
+                return figures(line)
+        pytest.fail("the flowgraph ended")
+
+    with started(*command, env=environment) as graph:
+        with serve_command(*serve, bind=endpoint):
+            stretch(np.all)
+        *_, power = stretch(lambda promised: not promised.any())
+        with serve_command(*serve, bind=endpoint):
+            stretch(np.all)
+            graph.send_signal(signal.SIGINT)
+            assert graph.wait(PATIENCE_S) == 0
+        assert "bernstein, slots 0 to" in graph.stdout.read()
+    assert power > 0
+
+
+def test_a_refusal_or_an_absent_controller_is_named(radio):
+    python, environment = radio
+    with serving() as server:
+        options = "--connect", server.endpoint, "--method", "magic"
+        refused = run(python, FLOWGRAPH, *options, env=environment)
+    absent = run(python, FLOWGRAPH, "--connect", free_endpoint(), "--wait-s", "0", env=environment)
+    assert (refused.returncode, "'magic' is unknown" in refused.stderr) == (1, True)
+    assert (absent.returncode, "no controller has answered" in absent.stderr) == (1, True)
+
+
+def test_the_blocks_one_by_one(radio):
+    python, environment = radio
+    checks = Path(__file__).with_name("gnu_radio_blocks.py")
+    options = "-p", "no:cacheprovider", "--noconftest"
+    succeed(python, "-m", "pytest", *options, checks, env=environment)
+
+
+def test_companion_makes_a_flowgraph_that_opens_a_cell(radio, tmp_path):
+    def block(name, kind, **parameters):
+        states = {"coordinate": [0, 0], "rotation": 0, "state": "enabled"}
+        return {"name": name, "id": kind, "parameters": parameters, "states": states}
+
+    python, environment = radio
+    with serving() as server:
+        sizes = {"users": "2", "antennas": "3", "sample_rate": "32e3"}
+        top = {"id": "made", "generate_options": "no_gui", "run_options": "run"}
+        document = {
+            "metadata": {"file_format": 1},
+            "options": {"parameters": top, "states": {}},
+            "blocks": [
+                block("beams", "safebeam_precoder", endpoint=server.endpoint, **sizes),
+                block("users", "blocks_null_source", num_outputs="2"),
+                block("antennas", "blocks_null_sink", num_inputs="3"),
+                block(
+                    "estimates",
+                    "blocks_message_strobe",
+                    msg="pmt.to_pmt({'slot': 0, 'H': [1, 0, 0, 0, 1j, 0]})",
+                ),
+            ],
+            "connections": [
+                *(["users", port, "beams", port] for port in "01"),
+                *(["beams", port, "antennas", port] for port in "012"),
+                ["estimates", "strobe", "beams", "feedback"],
+            ],
+        }
+        (tmp_path / "made.grc").write_text(yaml.safe_dump(document))
+        succeed(python, "/usr/bin/grcc", "made.grc", env=environment, cwd=tmp_path)
+        with started(python, tmp_path / "made.py", env=environment) as graph:
+            until(lambda: server.switchboard.counts["solved"] or graph.poll() is not None)
+            assert graph.poll() is None, graph.stderr.read()
