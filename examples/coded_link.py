@@ -110,9 +110,12 @@ class Radio:
         """One user's channel, (slots, antennas, subcarriers)."""
         terminal = tr38901.PanelArray(1, 1, "single", "V", "omni", CARRIER_HZ)
         station = tr38901.PanelArray(1, ANTENNAS, "single", "V", "38.901", CARRIER_HZ)
-        facing, speed = torch.tensor([bearing, 0, 0]).float(), SPEED_KMH / 3.6
-        motion = {"bs_orientation": facing, "min_speed": speed, "max_speed": speed}
-        model = tr38901.CDL("C", 100e-9, CARRIER_HZ, terminal, station, "downlink", **motion)
+        # Given only a speed, Sionna would spend part of it on moving up or down.
+        heading = phy.config.np_rng.uniform(0, 2 * np.pi)
+        velocity = SPEED_KMH / 3.6 * torch.tensor([np.cos(heading), np.sin(heading), 0]).float()
+        motion = {"bs_orientation": torch.tensor([bearing, 0, 0]).float(), "ut_velocity": velocity}
+        ends = terminal, station, "downlink"
+        model = tr38901.CDL("C", 100e-9, CARRIER_HZ, *ends, spec_version="19.2", **motion)
         frequencies = phy.channel.subcarrier_frequencies(self.grid.fft_size, SPACING_HZ)
         H = phy.channel.cir_to_ofdm_channel(frequencies, *model(1, slots, 1e3 / SLOT_MS), True)
         return H[0, 0, 0, 0].transpose(0, 1)
@@ -158,6 +161,7 @@ def main():
     parser.add_argument("--connect", help="a running `safebeam serve`; by default one is started")
     options = parser.parse_args()
     phy.config.seed = options.seed
+    phy.config.device = "cpu"  # where the estimates are needed; Sionna would take a GPU
     with ExitStack() as stack, torch.no_grad():
         safebeam = Safebeam(
             options.connect or stack.enter_context(child_controller("loading")).endpoint

@@ -15,6 +15,8 @@ from safebeam_sim.radio.channels import LIGHT_M_PER_NS, path_gain, white_statist
 from safebeam_sim.scenario import Scenario
 from safebeam_sim.scenario.model import Channel
 
+_SPEC_VERSION = "19.2"  # of TR 38.901's tables
+_DEVICE = "cpu"  # Sionna would take a GPU if there is one, where a seed gives other channels
 _MAX_SAMPLES = 300_000  # slots times antennas, which takes Sionna about 4 GB
 _SECTOR_DEG, _STRAY_DEG = 45.0, 7.0  # CDL's users are spread evenly, give or take this
 
@@ -96,9 +98,10 @@ def _one_user(
     velocity = torch.tensor([speed * np.cos(heading), speed * np.sin(heading), 0.0]).float()
     polarisation = ("dual", "cross") if channel.cross_polarised else ("single", "V")
     columns = antennas // rows // (1 + channel.cross_polarised)
-    station = tr38901.PanelArray(rows, columns, *polarisation, "38.901", carrier_hz)
-    terminal = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz)
+    station = tr38901.PanelArray(rows, columns, *polarisation, "38.901", carrier_hz, device=_DEVICE)
+    terminal = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, device=_DEVICE)
     ends = terminal, station, "downlink"
+    fixed = {"spec_version": _SPEC_VERSION, "device": _DEVICE}
     if channel.fading.startswith("cdl"):
         gains, delays = tr38901.CDL(
             channel.fading[-1].upper(),
@@ -108,11 +111,16 @@ def _one_user(
             ut_velocity=velocity,
             ut_orientation=torch.tensor([facing, 0.0, 0.0]).float(),
             bs_orientation=torch.tensor([bearing, 0.0, 0.0]).float(),
+            **fixed,
         )(1, slots, rate_hz)
     else:
         kind = tr38901.UMi if channel.fading == "umi" else tr38901.UMa
-        cell = kind(carrier_hz, "low", *ends, enable_pathloss=False, enable_shadow_fading=False)
-        topology = list(gen_single_sector_topology(1, 1, channel.fading, indoor_probability=0.0))
+        cell = kind(
+            carrier_hz, "low", *ends, enable_pathloss=False, enable_shadow_fading=False, **fixed
+        )
+        topology = list(
+            gen_single_sector_topology(1, 1, channel.fading, indoor_probability=0.0, device=_DEVICE)
+        )
         topology[4] = velocity[None, None]
         cell.set_topology(*topology)
         gains, delays = cell(slots, rate_hz)

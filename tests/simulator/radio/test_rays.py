@@ -1,7 +1,9 @@
 """The clustered channel, Sionna's, and what a radio adds to raw CSI."""
 
+import runpy
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -95,12 +97,53 @@ def test_promises_hold_on_every_3gpp_model(model):
     assert run.served.mean() > 0.85
 
 
-@needs_sionna
-def test_the_coded_link_carries_blocks_with_both_designs():
-    from tests.controller.service.running import ROOT, run
+@pytest.fixture
+def gpu(monkeypatch):
+    """Sionna's default device is one that fails if it is used, as a GPU's tensors do in NumPy."""
+    from sionna.phy import config
 
-    result = run(sys.executable, ROOT / "examples" / "coded_link.py", "--updates", "24")
-    assert result.returncode == 0, result.stderr
-    rows = [line.replace("%", "").split() for line in result.stdout.splitlines()[1:]]
+    monkeypatch.setattr(config, "_device", "cuda:99")
+
+
+@pytest.fixture
+def models(monkeypatch):
+    """The keywords with which each of Sionna's channel models is made."""
+    from sionna.phy.channel import tr38901 as sionna_models
+
+    made = []
+    for name in ("CDL", "UMi", "UMa"):
+
+        def noting(*arguments, make=getattr(sionna_models, name), **keywords):  # noqa: B008
+            made.append(keywords)
+            return make(*arguments, **keywords)
+
+        monkeypatch.setattr(sionna_models, name, noting)
+    return made
+
+
+@needs_sionna
+@pytest.mark.parametrize("model", ["cdl-c", "umi", "uma"])
+def test_a_gpu_changes_no_channel_and_the_tables_are_named(model, models, request):
+    def draw():
+        tr38901._drop.cache_clear()
+        return link(model, slots=4, users=2).take(4).H
+
+    plain = draw()
+    request.getfixturevalue("gpu")
+    assert np.array_equal(draw(), plain)
+    assert [each["spec_version"] for each in models] == ["19.2"] * 4
+
+
+@needs_sionna
+@pytest.mark.usefixtures("gpu")
+def test_the_coded_link_carries_blocks_at_its_stated_speed(models, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["coded_link.py", "--updates", "40"])
+    runpy.run_path(
+        str(Path(__file__).parents[3] / "examples" / "coded_link.py"), run_name="__main__"
+    )
+    rows = [line.replace("%", "").split() for line in capsys.readouterr().out.splitlines()[1:]]
     assert [row[0] for row in rows] == ["safebeam", "zero-forcing"]
     assert all(float(lost) < 30 and float(carried) > 1 for _, lost, _, carried in rows)
+    assert [each["spec_version"] for each in models] == ["19.2"] * 4
+    across_ground = [3.6 * np.hypot(*each["ut_velocity"][:2].tolist()) for each in models]
+    assert across_ground == pytest.approx([15] * 4)
