@@ -8,13 +8,16 @@ from safebeam.runlog import SUFFIX, LogWriter, Record
 from safebeam_protocol import CellSpec
 from safebeam_sim.radio import Block, Link, fit_to_trace
 from safebeam_sim.results import SOURCE, Run, collect, read_run
+from safebeam_sim.rivals import ZeroForcing
 from safebeam_sim.scenario import Scenario, with_overrides
 from safebeam_sim.scenario.model import RIVALS
 from safebeam_sim.station.base_station import BaseStation
 from safebeam_sim.station.clocks import run_slots
-from safebeam_sim.station.conversation import Conversation
+from safebeam_sim.station.conversation import Conversation, Watch
 from safebeam_sim.station.peers import LocalCell
 from safebeam_sim.station.requests import cell_spec
+
+_REHEARSAL_SLOTS = 1024  # 32 reports, each of which can add up to 2 dB of back-off
 
 
 def baseline_of(scenario: Scenario) -> Scenario:
@@ -32,6 +35,29 @@ def in_lockstep(scenario: Scenario) -> Scenario:
         return scenario
     latency_ms = scenario.latency_slots * scenario.period_ms
     return with_overrides(scenario, {"clock": "lockstep", "controller.latency_ms": latency_ms})
+
+
+def settled_cell(
+    scenario: Scenario,
+    spec: CellSpec,
+    rewind: Callable[[], Callable[[int], Block]],
+    watch: Watch = lambda: None,
+) -> LocalCell:
+    """The scenario's design in this process, ready for its first slot.
+
+    For the most rate, a rival's outer loop has to climb by 10 dB or so, and loses most blocks
+    meanwhile. So it starts from the back-offs that it reaches in an unscored rehearsal.
+
+    Args:
+        rewind: Gives a new `take`, which begins at the run's first slot.
+    """
+    cell = LocalCell(scenario, spec)
+    if isinstance(cell.design, ZeroForcing) and scenario.for_rate:
+        short = with_overrides(scenario, {"slots": min(scenario.slots, _REHEARSAL_SLOTS)})
+        station = BaseStation(in_lockstep(short), spec, rewind(), lambda kind, fields: None)
+        run_slots(station, Conversation(cell, watch))
+        cell.design.forget_channels()
+    return cell
 
 
 def log_path(directory: Path, scenario: Scenario) -> Path:
@@ -61,7 +87,7 @@ def run_in_process(scenario: Scenario, out: Path | None = None) -> Run:
     scenario = in_lockstep(fit_to_trace(scenario))
     link = Link(scenario)
     spec = cell_spec(link.spec)
-    cell = Conversation(LocalCell(scenario, spec))
+    cell = Conversation(settled_cell(scenario, spec, lambda: Link(scenario).take))
     if out is not None:
         with logged_station(scenario, spec, link.take, out) as station:
             run_slots(station, cell)

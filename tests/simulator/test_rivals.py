@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from safebeam_sim.scenario import make_scenario
+from safebeam_sim.runs.replay import Changes, replay_run
+from safebeam_sim.scenario import load_scenario, make_scenario, with_overrides
 from safebeam_sim.simulate import run_in_process
 
 
@@ -27,6 +28,16 @@ def test_for_rate_it_spends_the_cap_and_loses_a_tenth():
         assert run.power[5:] == pytest.approx(30)
         assert run.broken[3000:].mean(axis=0) == pytest.approx([0.1] * 3, abs=0.025)
     assert sum(predicted.summary()["goodput"]) > 1.2 * sum(plain.summary()["goodput"])
+
+
+@pytest.mark.parametrize("method", ["zf", "rzf"])
+def test_for_rate_it_has_settled_by_the_first_slot_in_a_run_and_its_replay(method, tmp_path):
+    changes = {"subbands": 6, "spec.max_power": 24, "slots": 1200, "log_matrices": True}
+    changes |= {"controller.method": method, "controller.objective": "rate"}
+    run = run_in_process(with_overrides(load_scenario("ofdm"), changes), tmp_path)
+    assert run.outcomes.promised.mean() > 0.99
+    assert run.broken.mean() == pytest.approx(0.1, abs=0.015)
+    assert replay_run(run.path, Changes(), tmp_path / "again").rate == pytest.approx(run.rate)
 
 
 @pytest.mark.parametrize("objective", ["power", "rate"])

@@ -38,9 +38,14 @@ class ZeroForcing:
         self._interval_ms = scenario.period_ms * scenario.csi.interval_slots
         self._latest = np.zeros((scenario.subbands, users, scenario.antennas), np.complex128)
         impaired = scenario.csi.random_phase or scenario.csi.timing_ns > 0
-        self._predictor = None
-        if self._name == "rzf" and predicting:
-            self._predictor = LinearPredictor(impaired or scenario.trace.file is not None)
+        self._aligning = impaired or scenario.trace.file is not None
+        self._predicting = predicting and self._name == "rzf"
+        self.forget_channels()
+
+    def forget_channels(self) -> None:
+        """Keep only the back-offs."""
+        self._latest[:] = 0
+        self._predictor = LinearPredictor(self._aligning) if self._predicting else None
 
     def solve(self, csi: Csi) -> Beamformers:
         users = list(csi.user_ids or range(len(self._noise)))

@@ -12,10 +12,10 @@ from safebeam_protocol import Client, ClientKeys, State
 from safebeam_sim.radio import Link
 from safebeam_sim.runs.live import live_view, status
 from safebeam_sim.scenario.model import RIVALS, Scenario
-from safebeam_sim.simulate import in_lockstep, logged_station
+from safebeam_sim.simulate import in_lockstep, logged_station, settled_cell
 from safebeam_sim.station.clocks import run_slots
 from safebeam_sim.station.conversation import Conversation, Peer, Watch
-from safebeam_sim.station.peers import LocalCell, child_controller
+from safebeam_sim.station.peers import child_controller
 from safebeam_sim.station.requests import cell_spec, hello
 
 
@@ -44,11 +44,15 @@ def run_designs(
             remote, watch = Remote(child.endpoint), _both(watch, child.check)
         for design, link in zip(designs, links, strict=True):
             if remote is None or design.method in RIVALS:
-                # The base station runs a rival itself, and never waits for it.
-                peer = LocalCell(design, cell_spec(link.spec))
-                _log_slots(in_lockstep(design), link, directory, peer, watch, math.inf)
+                _run_rival(in_lockstep(design), link, directory, watch)
             else:
                 _run_design(design, link, directory, remote, watch)
+
+
+def _run_rival(design: Scenario, link: Link, directory: Path, watch: Watch) -> None:
+    """The base station runs a rival itself, and never waits for it."""
+    peer = settled_cell(design, cell_spec(link.spec), lambda: Link(design).take, watch)
+    _log_slots(design, link, directory, peer, watch, math.inf)
 
 
 def _run_design(

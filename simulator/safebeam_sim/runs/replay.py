@@ -15,10 +15,9 @@ from safebeam_sim.results import Channels, Run, read_run
 from safebeam_sim.runs import recording
 from safebeam_sim.runs.live import live_view, status
 from safebeam_sim.scenario import with_overrides
-from safebeam_sim.simulate import in_lockstep, log_path, logged_station
+from safebeam_sim.simulate import in_lockstep, log_path, logged_station, settled_cell
 from safebeam_sim.station.clocks import run_slots
 from safebeam_sim.station.conversation import Conversation
-from safebeam_sim.station.peers import LocalCell
 
 _NO_MATRICES = "{} was recorded without its matrices, so it cannot be replayed"
 
@@ -49,10 +48,10 @@ def replay_run(log: Path, changes: Changes, directory: Path) -> Run:
         },
     )
     spec = CellSpec(**read_header(log)["spec"])
-    cell, label = LocalCell(scenario, spec), scenario.method
+    cell = settled_cell(scenario, spec, lambda: _Tape(recorded.channels()).take)
     with (
         logged_station(scenario, spec, _Tape(recorded.channels()).take, directory) as station,
-        live_view(lambda: status(label, station.tally, scenario.slots)) as refresh,
+        live_view(lambda: status(scenario.method, station.tally, scenario.slots)) as refresh,
     ):
         run_slots(station, Conversation(cell, refresh))
     return read_run(log_path(directory, scenario))

@@ -34,15 +34,15 @@ class LocalCell:
     """A `Peer` that hands each message straight to a design, with no socket."""
 
     def __init__(self, scenario: Scenario, spec: CellSpec) -> None:
-        self._cell = design_of(scenario, spec)
+        self.design = design_of(scenario, spec)
         self._replies: list[Reply] = []
         self.state = State.READY
 
     def send_csi(self, csi: Csi) -> None:
-        self._replies.append(self._cell.solve(csi))
+        self._replies.append(self.design.solve(csi))
 
     def send_report(self, report: OutageReport) -> bool:
-        self._cell.report(report)
+        self.design.report(report)
         return True
 
     def wait(self, timeout_s: float) -> list[Reply]:
