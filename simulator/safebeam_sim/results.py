@@ -109,15 +109,33 @@ class Run:
         return list(map(_share, self.outcomes.goodput.sum(axis=0), self.present.sum(axis=0)))
 
     def refusals(self) -> dict[str, float]:
-        """By the name of each reason, its share of what the users wanted."""
-        band = tuple(range(1, self.reason.ndim - 1))
-        present = np.broadcast_to(np.expand_dims(self.present, band), self.reason.shape)
-        counts = np.bincount(self.reason[present], minlength=len(Reason))
-        return {
-            reason.name.lower(): float(counts[reason] / counts.sum())
-            for reason in Reason
-            if reason and counts[reason]
-        }
+        """By the name of each reason, its share of what the users wanted.
+
+        They count what `outcomes` does, so with the share that was promised they add up to 1. A
+        block without a rate takes the commonest reason of its subbands.
+        """
+        names = [*(reason.name.lower() for reason in Reason), "awaiting_csi"]
+        each = self.reason.reshape(self.slots, self.scenario.subbands, self.scenario.users)
+        unasked = (each == Reason.OUT_OF_TIME) & ~self._asked()[:, None]
+        each = np.where(unasked, np.uint8(len(Reason)), each)
+        if self.scenario.for_rate:
+            votes = [(each == number).sum(axis=1) for number in range(1, len(names))]
+            each = np.where(
+                np.any(votes, axis=0), 1 + np.argmax(votes, axis=0), Reason.NOT_ADMITTED
+            )
+        wanted, promised = self.outcomes[:2]
+        counts = np.bincount(each.reshape(wanted.shape)[wanted & ~promised], minlength=len(names))
+        shares = zip(names[1:], (counts[1:] / max(wanted.sum(), 1)).tolist(), strict=False)
+        return {name: share for name, share in shares if share}
+
+    def _asked(self) -> Flags:
+        """Per user: whether the newest update whose beams were due asked for them in this slot."""
+        scenario, slots = self.scenario, np.arange(self.slots)
+        sent = slots - scenario.latency_slots
+        newest = np.maximum.accumulate(np.where(self.due, slots, -1))[sent.clip(0)]
+        covered = (sent >= 0) & (newest >= 0) & (sent - newest < scenario.promise_slots)
+        asked: Flags = covered[:, None] & self.present[(newest - scenario.csi.delay_slots).clip(0)]
+        return asked
 
     def channels(self) -> Iterator[Channels]:
         """Channels, CSI and beams, a block at a time, since a long run's do not fit in memory."""

@@ -58,6 +58,13 @@ def number(value: float | None, unit: str = "") -> str:
     return (f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}") + unit
 
 
+def tenths(share: float | None) -> str:
+    """A counted share to a tenth of a percent, which reads 0.0% or 100.0% only if it is."""
+    if share is None:
+        return "–"
+    return "<0.1%" if 0 < share < 0.001 else ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"
+
+
 def percent(share: float | None) -> str:
     """A share as a percentage, which reads 100% only if it is."""
     if share is not None and 0.999 < share < 1:

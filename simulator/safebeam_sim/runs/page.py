@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, number, percent
+from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, number, percent, tenths
 from safebeam_sim.results import Run
 from safebeam_sim.runs import figures
 from safebeam_sim.runs.shares import Share, delivered_outage, promised_outage, worst
@@ -15,7 +15,7 @@ from safebeam_sim.scenario.model import RIVALS, Scenario
 _CLOSE = 1.6
 
 _FADINGS = {name.lower(): name for name in ("Jakes", "Gauss-Markov", "clustered", "UMi", "UMa")}
-_REFUSALS = {"learning": "still learning"}
+_REFUSALS = {"learning": "still learning", "awaiting_csi": "awaiting CSI"}
 
 
 def run_page(runs: Sequence[Run]) -> Page:
@@ -55,7 +55,7 @@ def _failure(run: Run) -> str:
 
 def refusal_texts(run: Run) -> list[str]:
     return [
-        f"{_REFUSALS.get(name, name.replace('_', ' '))} {percent(share)}"
+        f"{_REFUSALS.get(name, name.replace('_', ' '))} {tenths(share)}"
         for name, share in run.refusals().items()
     ]
 
@@ -146,11 +146,11 @@ def _design_table(runs: Sequence[Run]) -> Table:
             [
                 run.scenario.method,
                 *(share.against(target, run.scenario.users) for share, target in highest),
-                percent(run.outcomes.promised.sum() / max(1, run.outcomes.wanted.sum())),
+                tenths(run.outcomes.promised.sum() / max(1, run.outcomes.wanted.sum())),
                 number(total_goodput(run)),
                 number(summary["mean_power"]),
                 " / ".join(map(number, summary["latency_ms"].values())),
-                percent(summary["deadline_miss_fraction"]),
+                tenths(summary["deadline_miss_fraction"]),
             ]
         )
     promise = (

@@ -7,6 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from safebeam_sim.report.page import tenths
 from safebeam_sim.results import Run
 from safebeam_sim.runs.page import refusal_texts, total_goodput, verdict
 from safebeam_sim.scenario.model import RIVALS
@@ -56,7 +57,7 @@ def show_recordings(summaries: dict[str, dict[str, Any]]) -> None:
         {
             heading: {
                 "Updates answered": str(summary["updates"]),
-                "Users served": f"{summary['served_fraction']:.1%}",
+                "Users served": tenths(summary["served_fraction"]),
                 "Mean power": f"{summary['mean_power']:.4g}",
                 "Median step, ms": f"{summary['median_step_ms']:.2f}",
                 "Rungs": _rung_shares(summary["rungs"]),
@@ -75,7 +76,7 @@ def heading(run: Run) -> str:
 
 def _rung_shares(rungs: dict[str, int]) -> str:
     total = sum(rungs.values())
-    return "\n".join(f"{name} {count / total:.1%}" for name, count in rungs.items()) or "-"
+    return "\n".join(f"{name} {tenths(count / total)}" for name, count in rungs.items()) or "-"
 
 
 def _number(value: float | None, form: str) -> str:
@@ -86,7 +87,7 @@ def _cells(run: Run) -> dict[str, str]:
     summary, latency = run.summary(), "Latency p50 / p99 / max, ms"
 
     def per_user(key: str) -> str:
-        return _span(summary[key], "{:.1%}".format)
+        return _span(summary[key], tenths)
 
     cells = {
         "Slots": f"{run.slots}" if summary["complete"] else f"{run.slots} of {run.scenario.slots}",
@@ -95,7 +96,7 @@ def _cells(run: Run) -> dict[str, str]:
         "Slots promised": per_user("served_fraction"),
         "Not promised": "\n".join(refusal_texts(run)) or "-",
         "Mean power": _number(summary["mean_power"], ".4g"),
-        "Updates late or unanswered": _number(summary["deadline_miss_fraction"], ".1%"),
+        "Updates late or unanswered": tenths(summary["deadline_miss_fraction"]),
         latency: " / ".join(_number(value, ".2f") for value in summary["latency_ms"].values()),
         "Rungs": _rung_shares(summary["rungs"]),
     }

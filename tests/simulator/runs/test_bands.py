@@ -1,6 +1,7 @@
 """A band, under either objective, through every command."""
 
 import csv
+import dataclasses
 import json
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from safebeam import Reason
 from safebeam_sim.cli import app
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.results import read_run
@@ -58,6 +60,21 @@ def test_the_summary_is_what_the_logged_beams_give(document):
     assert min(document["goodput"]) > 1
     assert (np.abs(W) ** 2).sum(axis=(1, 2, 3)).max() <= 10
     assert (document["subbands"], document["baseline"]["method"]) == (5, "rzf")
+
+
+def test_promises_and_refusals_count_the_same_things(document):
+    run = read_run(document["log"])
+    # One subband is always refused, and in ten slots the others are too.
+    refused = np.zeros(run.served.shape, bool)
+    refused[:, 0] = refused[50:60] = True
+    reason = np.where(refused, Reason.NOT_ADMITTED, run.reason)
+    reason[50:60, 1:] = Reason.UNPREDICTABLE
+    changes = {"served": run.served & ~refused, "rate": run.rate * ~refused.all(axis=1)}
+    summary = dataclasses.replace(run, reason=reason, **changes).summary()
+    shares = summary["refusals"]
+    assert np.mean(summary["served_fraction"]) + sum(shares.values()) == pytest.approx(1)
+    assert shares["unpredictable"] >= (10 if run.scenario.for_rate else 8) / 90
+    assert "out_of_time" not in shares
 
 
 def test_the_report_shows_time_and_frequency(document):

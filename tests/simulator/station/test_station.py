@@ -108,6 +108,17 @@ def test_real_time_keeps_old_beams_when_new_ones_are_late_or_lost():
     assert peer.now == pytest.approx(0.010, abs=1e-6)
 
 
+def test_only_late_beams_count_as_out_of_time():
+    csi = {"error_variance": 0, "loss": 0.3, "delay_slots": 2, "interval_slots": 2}
+    keys = {"slots": 200, "csi": csi, "traffic": {"stay_slots": 8, "away_slots": 8}}
+    waiting = simulate(ZeroForcer(), controller={"latency_ms": 1, "hold_slots": 3}, **keys)
+    assert waiting.refusals() == {
+        "awaiting_csi": pytest.approx(1 - waiting.served.sum() / waiting.present.sum())
+    }
+    late = simulate(ZeroForcer(lambda slot: None if slot in (3, 4) else 0.3), clock="realtime")
+    assert late.refusals() == {"out_of_time": 0.2, "awaiting_csi": 0.1}
+
+
 def test_a_stall_of_the_base_station_is_counted_and_shifts_nothing():
     peer = ZeroForcer()
 

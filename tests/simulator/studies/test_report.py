@@ -10,11 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import binomtest
 
+from safebeam import Reason
 from safebeam_sim.report.html import save_page
 from safebeam_sim.report.page import Chart, Marked, Page, Section, Table
 from safebeam_sim.results import find_logs, read_run
 from safebeam_sim.runs.page import run_page, verdict
 from safebeam_sim.runs.shares import Share, delivered_outage
+from safebeam_sim.runs.summary import show_runs
 from safebeam_sim.scenario import make_scenario
 from safebeam_sim.simulate import baseline_of, run_in_process
 from safebeam_sim.studies.publishing import publish, write_report
@@ -57,6 +59,22 @@ def test_the_verdict_tells_broken_promises_from_unserved_slots(directory):
     burst = (np.arange(robust.slots) < 30)[:, None]
     unclear = dataclasses.replace(robust, sinr_db=np.where(burst, -np.inf, robust.sinr_db))
     assert "too short" in verdict(unclear).text
+
+
+def test_a_rare_refusal_is_shown_without_false_precision(directory, capsys):
+    run = read_run(directory)
+    arrays = {
+        name: np.repeat(values, 50, axis=0)
+        for name, values in vars(run).items()
+        if isinstance(values, np.ndarray)
+    }
+    arrays["served"][:], arrays["reason"][:] = True, Reason.SERVED
+    arrays["served"][0], arrays["reason"][0] = False, Reason.UNPREDICTABLE
+    long = dataclasses.replace(run, **arrays)
+    show_runs({"robust": long}, long)
+    output = capsys.readouterr().out
+    assert re.search(r"Slots promised +>99\.9%", output)
+    assert re.search(r"Not promised +unpredictable <0\.1%", output)
 
 
 def test_a_run_in_which_nothing_was_answered_has_a_page(tmp_path):
