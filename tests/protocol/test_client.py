@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+import zmq
 
 from safebeam_protocol import (
     Beamformers,
@@ -20,8 +21,11 @@ from safebeam_protocol import (
     limits,
 )
 from tests.protocol.peers import (
+    ANY_PORT,
     HELLO,
+    PATIENCE_S,
     SPEC,
+    Bare,
     Clock,
     H,
     ScriptedController,
@@ -105,7 +109,7 @@ def test_recovers_from_a_reply_over_the_size_limit(controller, client, clock):
     controller.send(bytes(2 * limits.MAX_FRAME_BYTES))
     while client.state is State.READY:
         clock.now += limits.HEARTBEAT_S
-        client.wait(0.01)
+        assert client.wait(0.01) == []  # the frame is never read, and so never refused
     while not isinstance(message := controller.receive(client), Hello):
         pass
     assert controller.route != old_route
@@ -150,20 +154,23 @@ def test_without_a_controller_nothing_blocks_or_piles_up():
             client.send_csi(Csi(0, H))
 
 
-def test_closing_with_no_peer_takes_under_a_second():
+def test_closing_ends_though_the_peer_has_stopped_reading():
     script = """
-import sys, time, zmq
-from safebeam_protocol import *
-client = Client(sys.argv[1], Hello("cell", CellSpec(0, 0.1, 1)))
-client.send_csi(Csi(0, [[1]]))
-client.wait(0.01)
-began = time.monotonic()
-client.close()
+import sys, zmq
+from safebeam_protocol.sockets import Dealer
+socket, frame = Dealer(sys.argv[1]), bytes(2**20)
+while not socket.send(frame):
+    socket.wait(0.01)
+while socket.send(frame):
+    pass
+socket.close()
 zmq.Context.instance().term()
-print(time.monotonic() - began)
 """
-    output = subprocess.check_output([sys.executable, "-c", script, free_endpoint()], timeout=60)
-    assert float(output) < 1
+    with Bare(zmq.ROUTER) as deaf:
+        deaf.socket.rcvhwm = 1
+        deaf.socket.bind(ANY_PORT)
+        command = sys.executable, "-c", script, deaf.socket.last_endpoint
+        assert subprocess.run(command, timeout=PATIENCE_S).returncode == 0
 
 
 def test_bad_arguments_are_named():

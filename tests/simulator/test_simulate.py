@@ -50,6 +50,7 @@ def test_a_trace_of_uneven_gains_does_not_bias_the_outage(tmp_path):
     np.save(tmp_path / "h.npy", gains * np.exp(2j * np.pi * rng.random((1200, 2, 8))))
     keys = {"trace": {"file": str(tmp_path / "h.npy")}, "controller": {"method": "exact"}}
     run = run_in_process(make_scenario(keys))
+    assert run.served.mean() > 0.9
     assert run.broken.sum() / run.served.sum() == pytest.approx(0.1, abs=0.02)
 
 
@@ -61,9 +62,9 @@ def test_an_understated_error_shows_as_a_broken_promise():
 @pytest.mark.parametrize("name", shipped_scenarios())
 def test_shipped_scenarios_keep_their_promises(name):
     short = with_overrides(load_scenario(name), {"slots": 300, "controller.budget_ms": None})
-    run = run_in_process(short)
-    assert run.served.sum() > 0.4 * run.present.sum()
-    assert (run.broken.sum(axis=0) <= run.outage_target * run.served.sum(axis=0)).all()
+    summary = run_in_process(short).summary()
+    assert min(summary["served_fraction"]) > (0.3 if name == "overload" else 0.6)
+    assert np.less_equal(summary["outage_promised"], summary["outage_target"]).all()
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the measured channels are not in ../shared/data")

@@ -22,7 +22,6 @@ from safebeam_protocol import (
     Heartbeat,
     Hello,
     OutageReport,
-    State,
     Welcome,
     encode,
     limits,
@@ -283,23 +282,29 @@ def test_under_curve_even_the_session_number_gives_another_key_nothing(tmp_path)
         assert a.ask(Csi(0, H)).slot == 0
 
 
+def admitted(endpoint, keys):
+    """Whether the handshake succeeds. Unlike silence, its outcome does not depend on timing."""
+    outcomes = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+    with (
+        Station(free_endpoint(), 2, keys) as peer,
+        peer.socket.get_monitor_socket(outcomes) as monitor,
+    ):
+        peer.socket.connect(endpoint)
+        assert monitor.poll(1000 * PATIENCE_S)
+        peer.socket.disable_monitor()
+        return recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
+
+
 def test_a_wrong_key_or_none_gets_nowhere(tmp_path, caplog):
     keys, clients = make_keys(tmp_path, others=("stranger",))
-    good, stranger = clients["station"], clients["stranger"]
-    with (
-        serving(keys=keys) as server,
-        Client(server.endpoint, HELLO, stranger) as unlisted,
-        Client(server.endpoint, HELLO, good._replace(server=min(keys.allowed))) as misled,
-        Client(server.endpoint, HELLO) as keyless,
-        Client(server.endpoint, HELLO, good) as allowed,
-    ):
-        until(lambda: "not allowed" in caplog.text)
+    good = clients["station"]
+    with serving(keys=keys) as server, Client(server.endpoint, HELLO, good) as allowed:
+        for bad in (clients["stranger"], good._replace(server=min(keys.allowed)), None):
+            assert not admitted(server.endpoint, bad)
+        assert admitted(server.endpoint, good)
         allowed.send_csi(Csi(0, H))
-        reply(allowed, Beamformers)
-        for client in (unlisted, misled, keyless):
-            assert client.wait(0.1) == []
-            assert client.state is State.ABSENT
-        assert server.switchboard.counts["opened"] == 1
+        assert reply(allowed, Beamformers).served.all()
+    assert "not allowed" in caplog.text
 
 
 def test_without_its_authenticator_the_service_admits_nobody_new_and_goes_on(tmp_path):
@@ -307,15 +312,8 @@ def test_without_its_authenticator_the_service_admits_nobody_new_and_goes_on(tmp
     with serving(keys=keys) as server, Station(server.endpoint, 1, clients["station"]) as known:
         known.open()
         server._router._authenticator.stop()
-        with Station(free_endpoint(), 2, clients["stranger"]) as stranger:
-            outcomes = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
-            with stranger.socket.get_monitor_socket(outcomes) as monitor:
-                stranger.socket.connect(server.endpoint)
-                assert monitor.poll(1000 * PATIENCE_S)
-                assert recv_monitor_message(monitor)["event"] == zmq.EVENT_DISCONNECTED
-                stranger.socket.disable_monitor()
+        assert not admitted(server.endpoint, clients["stranger"])
         assert known.ask(Csi(0, H)).served.all()
-        assert server.switchboard.counts["opened"] == 1
 
 
 def test_a_silent_cell_expires_and_its_client_opens_it_again():

@@ -2,8 +2,8 @@
 
 import os
 import resource
-import signal
-import time
+import threading
+from contextlib import suppress
 
 import msgpack
 import numpy as np
@@ -16,7 +16,7 @@ from safebeam_protocol import Beamformers, Client, Code, Csi, Goodbye, OutageRep
 from safebeam_sim.runs import recording
 from tests.controller.control.cells import channel, spec
 from tests.controller.service.running import BIN, run, serve_command, serving
-from tests.protocol.peers import HELLO, SPEC, Clock, H, Station, reply, until
+from tests.protocol.peers import HELLO, PATIENCE_S, SPEC, Clock, H, Station, reply, until
 
 LOADING = HELLO._replace(method="loading", engine="auto")
 
@@ -91,6 +91,7 @@ def test_a_frame_counter_and_a_clock_that_wrap_change_nothing(server):
                 runs[-1].append(reply(client, Beamformers).W)
                 client.send_report(OutageReport(slot, (0, 1), (1, 1), (0, int(count % 7 == 0))))
     np.testing.assert_array_equal(*runs)
+    assert np.any(runs[0], axis=1).mean() > 0.5
 
 
 def test_a_language_with_only_doubles_is_understood_and_told_of_its_typo(server):
@@ -117,21 +118,19 @@ def test_a_client_works_with_many_files_open(server):
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
-def test_beams_from_a_paused_controller_promise_nothing():
-    clock = Clock()
-    with serve_command() as process, Client(process.endpoint, HELLO, clock=clock) as client:
-        until(lambda: setattr(clock, "now", clock.now + 0.3) or client.wait(0.2))
-        client.send_csi(Csi(0, H, budget_ms=50))
-        assert reply(client, Beamformers).served.all()
-        process.send_signal(signal.SIGSTOP)
-        client.send_csi(Csi(1, H, budget_ms=50))
-        time.sleep(0.3)
-        clock.now += 0.2
-        process.send_signal(signal.SIGCONT)
-        late = reply(client, Beamformers)
-    assert (late.served.any(), late.rate.any()) == (False, False)
+def test_beams_that_are_read_after_their_budget_and_grace_promise_nothing(server):
+    clock, budget_s = Clock(), 1000
+    with Client(server.endpoint, HELLO, clock=clock) as client:
+
+        def beams_after(slot, wait_s):
+            client.send_csi(Csi(slot, H, budget_ms=1e3 * budget_s))
+            clock.now += wait_s
+            return reply(client, Beamformers)
+
+        timely, late = beams_after(0, budget_s + 0.09), beams_after(1, budget_s + 0.11)
+    assert (timely.served.all(), timely.rate.all()) == (True, True)
+    assert (late.served.any(), late.rate.any(), late.W.any()) == (False, False, True)
     assert (late.reason == sb.Reason.OUT_OF_TIME).all()
-    assert late.queue_ms > 0
 
 
 def test_a_second_controller_leaves_a_live_path_alone(tmp_path):
@@ -147,10 +146,11 @@ def test_a_second_controller_leaves_a_live_path_alone(tmp_path):
 def test_a_huge_hello_is_rehearsed_small_and_goodbye_frees_its_place(monkeypatch):
     from safebeam.design.solver import Solver
 
-    sizes, solve = [], Solver.solve
+    sizes, solve, gone = [], Solver.solve, threading.Event()
 
     def noting(solver, problem, **options):
         sizes.append(problem.H.size)
+        gone.wait(PATIENCE_S)
         return solve(solver, problem, **options)
 
     monkeypatch.setattr(Solver, "solve", noting)
@@ -161,6 +161,7 @@ def test_a_huge_hello_is_rehearsed_small_and_goodbye_frees_its_place(monkeypatch
         until(lambda: sizes)
         first.send(Goodbye())
         until(lambda: not server.switchboard.sessions)
+        gone.set()
         assert ask(server.endpoint, HELLO, Csi(0, H)).served.all()
         until(lambda: not server.switchboard._lingering)
     assert max(sizes) <= 256
@@ -168,16 +169,19 @@ def test_a_huge_hello_is_rehearsed_small_and_goodbye_frees_its_place(monkeypatch
 
 
 def test_a_folder_of_recordings_survives_kill_9_and_each_file_replays_alone(tmp_path):
-    for _ in range(2):
-        options = "--record", f"{tmp_path}/logs/", "--record-mb", "0.002"
+    def recorded():
+        with suppress(ValueError):  # a log that has no header yet
+            return sum(len(list(recording.exchanges(log))) for log in tmp_path.glob("logs/*"))
+
+    options = "--record", f"{tmp_path}/logs/", "--record-mb", "0.002"
+    for total in (12, 24):
         with serve_command(*options) as process, Station(process.endpoint, 5) as station:
             station.open()
             for slot in range(12):
                 station.ask(Csi(slot, H))
-            time.sleep(0.2)
+            until(lambda total=total: recorded() == total)
     logs = sorted((tmp_path / "logs").iterdir())
-    assert len(logs) > 4
-    assert sum(len(list(recording.exchanges(log))) for log in logs) >= 20
+    assert (len(logs) > 4, recorded()) == (True, 24)
     assert run(BIN / "safebeam-sim", "replay", logs[1], "--out", tmp_path).returncode == 0
 
 

@@ -14,6 +14,7 @@ from safebeam_sim.cli import app
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.results import read_run
 from safebeam_sim.runs.replay import Changes, replay_run
+from safebeam_sim.studies.profile.samples import read_profile
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-v2.sblog"
 SCENARIO = """
@@ -141,6 +142,8 @@ def test_a_sweep_over_objectives_tables_the_goodput(scenario, tmp_path):
 def test_a_band_is_profiled(tmp_path):
     options = "--method", "loading", "--size", "4x2", "--subbands", 6, "--updates", 30
     assert "loading" in invoke("profile", *options, "--out", tmp_path)
+    cases = read_profile(next(tmp_path.rglob("profile.npz"))).samples
+    assert {(each[-1]["rung"], each[-1]["served"] > 0.9) for each in cases} == {("loading", True)}
 
 
 def test_a_version_two_log_opens_and_replays(tmp_path):
