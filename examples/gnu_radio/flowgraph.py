@@ -137,7 +137,8 @@ def main() -> None:
     except (OSError, ValueError) as error:
         sys.exit(str(error))
     outcomes = []
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stop in (signal.SIGINT, signal.SIGTERM):  # a shell starts background jobs deaf to the first
+        signal.signal(stop, signal.default_int_handler)
     graph.start()
     try:
         for outcome in itertools.islice(
