@@ -112,7 +112,7 @@ def _best_subset(lanes: LaneJob, blame: Reals, weights: Reals) -> Flags:
     best_worth, parents = 0.0, blame > 0
     price = _PRICE * weights.min(where=parents[0], initial=math.inf)
     while len(parents):
-        burdens = (blame.sum(axis=1, keepdims=True) - blame)[parents]
+        burdens = (blame @ others)[parents]
         children = (parents[:, None] & others)[parents]
         order = np.lexsort((burdens, -np.rint(children @ weights * (_PRICE / price))))
         subsets = np.array(

@@ -272,4 +272,6 @@ def _blame(group: Group, uplink: Uplink, rows: Indices, blame: Reals) -> None:
         saved = full(0.0)
         for i in range(len(powers)):
             saved += powers[i] * abs2(X[i, j]) / (X[i, i].real * X[j, j].real)
-        scatter(blame, rows, j, where(group.present[j] > 0, maximum(saved, 1e-300), 0.0))
+        scatter(
+            blame, rows, j, where(group.present[j] > 0, maximum(minimum(saved, 1e300), 1e-300), 0.0)
+        )

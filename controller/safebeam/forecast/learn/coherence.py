@@ -19,6 +19,7 @@ Reading = tuple[bool, bool, bool]  # whether the phase, the timing and the gain 
 
 _FEWEST, _RECENT = 6, 40  # estimates that are judged
 _SERIES, _BINS, _SUBBANDS = 12, 20, 32  # that are predicted, and those that they are drawn from
+_CHANCE = 2.5  # times what fitting a filter gains on white noise
 _FINER = 8  # points of a delay profile, for each subband
 _WIDEST_GAP = 64  # subbands
 _SURE = 0.75  # of full agreement between neighbours, from which a gap is believed
@@ -129,7 +130,12 @@ def _likelihoods(rows: Singles, places: Reals, readings: list[Reading], offsets:
     spreads = np.diff(offsets, axis=1).var(axis=1) * [0, places.var(), 1] + [2 * math.pi, 0, 0]
     prices = 0.5 * np.add(np.log1p(sharpness * spreads), [0, 1, 1]) * readings
     powers[-1] = powers[readings.index((*readings[-1][:2], not readings[-1][GAIN]))]
-    found: Reals = np.log((powers + floor) / errors).sum(axis=1) - prices.sum(axis=1)
+    gains = np.log((powers + floor) / errors).sum(axis=1)
+    # Scrambled phases leave a record white, so real ones must predict it better than by chance.
+    white = (gains < _CHANCE * (series.shape[1] + 1) * order / len(rows)) & ~np.array(readings)[
+        :, PHASE
+    ]
+    found: Reals = gains - prices.sum(axis=1) - 1e9 * white
     return found
 
 

@@ -157,7 +157,7 @@ def _spectra(
     def series(tiles: Singles, modes: Indices) -> Singles:
         return evenly_spaced(tiles[:, modes // length, :, modes % length], record.times, interval)
 
-    if young and record.inherits:
+    if record.inherits:
         noise, shapes = scale * record.noise, np.tile(record.motion, (len(order), 1))
         return record.interval, noise, np.maximum(totals - noise, _LEAST * noise), order, shapes
     interval = usual_interval(record.times)

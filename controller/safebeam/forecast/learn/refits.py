@@ -7,13 +7,13 @@ import numpy as np
 from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.coherence import Compensation, chained
 from safebeam.forecast.learn.fit import Model, Record, fit
-from safebeam.forecast.observe.intake import reproject
+from safebeam.forecast.observe.intake import SETTLED, reproject
 from safebeam.forecast.state import LEADS, State, Tracks, User, Users
 from safebeam.numerics.arena import arena
 from safebeam.numerics.arrays import Indices, Reals
 
 _STAGES = 5  # of a refit
-_GROWTH, _SOONEST = 0.4, 2  # estimates until the next, of those so far
+_GROWTH = 0.3  # estimates until the next, of those so far
 _HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
 _STALE, _HASTE = 1.25, 0.3  # innovations over those expected, from which that wait is cut to this
 
@@ -73,7 +73,7 @@ class Refits:
     def _waits(self, users: Users) -> Reals:
         """At most a record's length, and less for a model that has been falling behind."""
         longest = self._state.tracks.times.shape[1] * (1 - (1 - _HASTE) * (users["usual"] > _STALE))
-        waits: Reals = np.minimum(np.maximum(_GROWTH * users["taken"], _SOONEST), longest)
+        waits: Reals = np.minimum(_GROWTH * users["taken"] + 1, longest)
         return waits
 
 
@@ -86,21 +86,24 @@ def _last(tracks: Tracks, user: User) -> Indices:
 
 def _record(state: State, slot: int) -> Record:
     user, tracks = state.users[slot], state.tracks
-    ring, radio = _last(tracks, user), None
-    if user["modes"]:
-        reading = tuple(tracks.compensated[slot].tolist())
-        radio = Compensation(reading, tracks.offsets[slot, ring], tracks.places[slot].copy())
+    ring, radio, known = _last(tracks, user), None, user["modes"] > 0 or user["inherits"]
+    rows, inherits = tracks.rows[slot].take(ring, axis=0), user["inherits"] and len(ring) < SETTLED
+    if known:
+        reading, places = tuple(tracks.compensated[slot].tolist()), tracks.places[slot].copy()
+        offsets = tracks.offsets[slot, ring] if user["modes"] else chained(rows, places, reading)
+        radio = Compensation(reading, offsets, places)
+    routine = user["taken"] // tracks.times.shape[1] % _HABIT == 0
     return Record(
-        tracks.rows[slot].take(ring, axis=0),
+        rows,
         tracks.times[slot, ring],
         tracks.heard[slot].copy(),
         radio,
-        user["usual"] > _STALE or user["taken"] // tracks.times.shape[1] % _HABIT == 0,
+        not inherits and (routine or user["usual"] > _STALE),
         float(user["stated_noise"] / user["unit"] ** 2),
-        bool(user["inherits"]),
+        inherits,
         tracks.motion[slot].copy(),
         float(user["interval"]),
-        float(user["noise"] * (user["modes"] > 0 or user["inherits"])),
+        float(user["noise"] * known),
     )
 
 
