@@ -7,13 +7,14 @@ import numpy as np
 from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.coherence import Compensation, chained
 from safebeam.forecast.learn.fit import Model, Record, fit
-from safebeam.forecast.observe.intake import SETTLED, reproject
+from safebeam.forecast.observe.intake import reproject
 from safebeam.forecast.state import LEADS, State, Tracks, User, Users
 from safebeam.numerics.arena import arena
 from safebeam.numerics.arrays import Indices, Reals
 
 _STAGES = 5  # of a refit
 _GROWTH = 0.3  # estimates until the next, of those so far
+_OWN = 6  # estimates after a jump, from which their own motion replaces the one inherited
 _HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
 _STALE, _HASTE = 1.25, 0.3  # innovations over those expected, from which that wait is cut to this
 
@@ -87,7 +88,7 @@ def _last(tracks: Tracks, user: User) -> Indices:
 def _record(state: State, slot: int) -> Record:
     user, tracks = state.users[slot], state.tracks
     ring, radio, known = _last(tracks, user), None, user["modes"] > 0 or user["inherits"]
-    rows, inherits = tracks.rows[slot].take(ring, axis=0), user["inherits"] and len(ring) < SETTLED
+    rows, inherits = tracks.rows[slot].take(ring, axis=0), user["inherits"] and len(ring) < _OWN
     if known:
         reading, places = tuple(tracks.compensated[slot].tolist()), tracks.places[slot].copy()
         offsets = tracks.offsets[slot, ring] if user["modes"] else chained(rows, places, reading)
