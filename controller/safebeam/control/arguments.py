@@ -79,7 +79,7 @@ def checked_stamps(csi_time_ms: ArrayLike, num_users: int) -> tuple[Reals, float
     """Each user's time, and the latest."""
     if isinstance(csi_time_ms, float | int | Real):
         latest = finite_number("csi_time_ms", csi_time_ms)
-        return np.zeros(num_users) + latest, latest
+        return np.array([latest] * num_users), latest
     stamps = one_each("csi_time_ms", finite_reals("csi_time_ms", csi_time_ms), num_users)
     return stamps, float(np.maximum.reduce(stamps))
 
@@ -101,7 +101,7 @@ def checked_times(
     """A step's stamps and window, which are NaN if it has no times."""
     if csi_time_ms is None:
         if apply_time_ms is None and apply_until_ms is None:
-            return np.zeros(num_users) + math.nan, UNTIMED
+            return np.array([math.nan] * num_users), UNTIMED
         raise ValueError("csi_time_ms is needed with apply_time_ms or apply_until_ms")
     stamps, latest = checked_stamps(csi_time_ms, num_users)
     window = checked_window(latest if apply_time_ms is None else apply_time_ms, apply_until_ms)

@@ -318,17 +318,16 @@ class Controller:
         deadlines = self._slack.deadlines(
             began, began if window is UNTIMED else predicted, budget_s
         )
-        records = users.take(slots)
-        plan = self._planner.plan(
-            request, records["serial"], demands.statement.variances, deadlines
-        )
+        serials = users["serial"][slots]
+        plan = self._planner.plan(request, serials, demands.statement.variances, deadlines)
         solved = self._clock()
         promises = Promises(
             plan, request, demands.stated.sinr, demands.sinr_db, outlook.reasons, users, slots
         )
         if window is not UNTIMED:
             audited = promises.sinr if plan.audited is None else plan.audited
-            cell.audit.keep(*window, records, plan.W, audited, request.band.noise, request.clarity)
+            records, noise = users.take(slots), request.band.noise
+            cell.audit.keep(*window, records, plan.W, audited, noise, request.clarity)
         verified = self._clock()
         if tidying and (verified < deadlines.extra or cell.refits.overdue >= _PATIENCE):
             self._refit(deadlines.extra)

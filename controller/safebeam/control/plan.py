@@ -9,6 +9,8 @@ from safebeam.design.loading.engine import no_beams
 from safebeam.design.loading.least_power import Beams
 from safebeam.design.loading.prices import INSIDE, antenna_loads, beam_powers
 from safebeam.numerics.arrays import Complexes, Indices, Reals
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.linalg import abs2
 from safebeam.solution import Solution
 
 HELD, BEST_EFFORT = "held", "best-effort"
@@ -37,7 +39,7 @@ class Plan:
 
     @property
     def empty(self) -> bool:
-        return not np.logical_or.reduce(self.powers, axis=None)
+        return not np.count_nonzero(self.powers)
 
     def allowance(self, band: Band, subband: int) -> tuple[float, Reals]:
         """A subband's caps: what it uses now, and its part of what is left for it and the later."""
@@ -53,15 +55,24 @@ class Plan:
 
     def put(self, subband: int, users: Indices, solution: Solution, outage: Reals) -> None:
         """Put `solution`'s beams among zeros, which leaves their verified `outage` as it is."""
-        W = solution.W
-        assert W is not None
+        assert solution.W is not None
+        W = np.ascontiguousarray(solution.W)
         if self._loads is not None:
             self._loads += np.vecdot(W, W).real - antenna_loads(self.W[subband, None])
-        columns: Indices | slice = slice(None)
-        if len(users) < self.W.shape[2]:
-            columns, self.W[subband], self.outage[subband], self.powers[subband] = users, 0, 1, 0
-        self.W[subband][:, columns], self.outage[subband, columns] = W, outage
-        self.powers[subband, columns], self.solution = np.vecdot(W.T, W.T).real, solution
+        _put(users, W, outage, self.W[subband], self.outage[subband], self.powers[subband])
+        self.solution = solution
+
+
+@lean_kernel
+def _put(
+    users: Indices, beams: Complexes, verified: Reals, W: Complexes, outage: Reals, powers: Reals
+) -> None:
+    W[:], outage[:], powers[:] = 0, 1.0, 0.0
+    for column, k in enumerate(users):
+        outage[k] = verified[column]
+        for a in range(len(W)):
+            W[a, k] = beams[a, column]
+            powers[k] += abs2(W[a, k])
 
 
 def empty_plan(band: Band, rung: str = "", hurried: bool = False) -> Plan:

@@ -39,15 +39,15 @@ class Promises:
         self.sinr_db = sinr_db
         if plan.sinr is not None:
             sinr, self.sinr_db = plan.sinr, sinr_db + 10 * np.log10(plan.sinr / sinr)
-        self.reason = np.empty(sinr.shape, np.uint8)
+        self.reason, self.served = np.empty(sinr.shape, np.uint8), np.empty(sinr.shape, np.bool_)
+        self.sinr = sinr.copy()
         self.rate = np.zeros(len(slots)) if plan.rate is None else plan.rate
         refused = Reason.OUT_OF_TIME if plan.hurried else Reason.NOT_ADMITTED
         failed = refused if plan.rung in (HELD, BEST_EFFORT) else Reason.NOT_ROBUST
         causes = 0 if plan.rung != BEST_EFFORT else int(refused), int(failed), int(refused)
         verified = plan.outage, request.band.outage, plan.powers
-        self.power = _explain(*verified, request.eligible, reasons, causes, self.reason)
-        self.served: Flags = self.reason == 0
-        self.sinr: Reals = sinr * self.served
+        out = self.reason, self.served, self.sinr
+        self.power = _explain(*verified, request.eligible, reasons, causes, *out)
         _count(users, slots, self.sinr, plan.rate is None, self.rate)
 
     def decision(self, plan: Plan, wide: bool, stages: StageTimes) -> Decision:
@@ -80,13 +80,20 @@ def _explain(
     reasons: Indices,
     causes: tuple[int, int, int],
     out: NDArray[np.uint8],
+    served: Flags,
+    sinr: Reals,
 ) -> float:
-    """Give each user the cause for a safe beam, an unsafe one, or none. Return the total power."""
+    """Give each user the cause for a safe beam, an unsafe one, or none. Return the total power.
+
+    The `sinr` of those who are not `served` becomes 0.
+    """
     total = 0.0
     for s in range(len(out)):
         for k in range(len(levels)):
             cause = causes[2 if not powers[s, k] > 0 else 0 if outage[s, k] <= levels[k] else 1]
             out[s, k], total = cause if eligible[s, k] else reasons[k], total + powers[s, k]
+            served[s, k] = out[s, k] == 0
+            sinr[s, k] *= served[s, k]
     return total
 
 

@@ -15,6 +15,7 @@ from safebeam.control.plan import plan_of
 from safebeam.control.promises import Promises
 from safebeam.control.request import Request
 from safebeam.design.loading.prices import antenna_loads
+from safebeam.design.loading.solutions import feasible
 from safebeam.forecast.ageing import Ageing
 from safebeam.spec import GaussianError, MeasurementNoise, Spec
 
@@ -53,6 +54,7 @@ def warm_control() -> None:
     request, outlook = demands.given(users, slots, band.H)
     plan = plan_of("", plain_beams(band.problem(), band.H), np.zeros((2, 2)))
     Promises(plan, request, band.sinr, band.sinr, outlook.reasons, users, slots)
+    plan.put(0, np.arange(2), feasible("", plan.W[0].copy(), 1.0, np.zeros(2)), np.zeros(2))
     closest_beams(band.problem())
     antenna_loads(plan.W)
     report(users, slots, np.ones(2), np.zeros(2))

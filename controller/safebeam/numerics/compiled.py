@@ -37,11 +37,6 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
     return compiled
 
 
-def is_cached() -> bool:
-    """Whether this Numba's kernels can be kept between starts."""
-    return _internals() is not None
-
-
 def _compile(function: Function, **options: bool) -> Function:
     options |= {"nogil": True, "no_cfunc_wrapper": True}
     if (internals := _internals()) is None:

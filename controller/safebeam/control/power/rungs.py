@@ -207,7 +207,7 @@ def verified(problem: Problem, solution: Solution, backoffs: Reals) -> Reals:
     """Each user's outage at its SINR without the back-off, if the beams are safe with it."""
     assert solution.W is not None
     assert solution.outage is not None
-    if np.maximum.reduce(backoffs) == 1:
+    if max(backoffs.tolist()) == 1:
         return solution.outage
     promised = outage(problem._replace(sinr=problem.sinr / backoffs), solution.W)
     return np.where(solution.outage <= problem.outage, promised, solution.outage)

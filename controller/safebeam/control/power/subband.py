@@ -59,7 +59,7 @@ def polish(task: Task, shared: Problem | None, users: Indices, guided: bool) -> 
             serials[users],
             W[:, users],
         )
-    held, guess = np.add.reduce(plan.powers[subband]), Start(problem.H, W) if guided else None
+    held, guess = sum(plan.powers[subband].tolist()), Start(problem.H, W) if guided else None
     solution = rung.solve(problem, serials.tolist(), deadline, not held, guess)
     if solution is None:
         return None

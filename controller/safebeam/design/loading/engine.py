@@ -22,9 +22,10 @@ _LOADING = np.zeros((0, 2))
 
 
 def no_beams(num_subbands: int, num_users: int, num_antennas: int) -> Beams:
-    shape = num_subbands, num_users
     W = np.zeros((num_subbands, num_antennas, num_users), np.complex128)
-    return Beams(W, np.zeros(shape) + 1, np.zeros(shape), np.zeros(shape))
+    each = np.zeros((3, num_subbands, num_users))
+    each[0] = 1.0
+    return Beams(W, each[0], each[1], each[2])
 
 
 def outage_bounds(band: Band, W: Complexes) -> Reals:

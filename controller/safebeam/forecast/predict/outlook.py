@@ -207,11 +207,16 @@ def _discount(
 
 @lean_kernel
 def _level(user: User, track: Tracks) -> float:
-    """The gain to design for. A change may be the radio's or the channel's, so the lower counts."""
+    """The gain to design for. A change may be the radio's or the channel's, so the lower counts.
+
+    Whatever its law, a gain that jitters is below all of the last n with a chance of 1 / (n + 1).
+    Rarer outage targets rest on a normal law.
+    """
     count, total, squares, level = min(user.taken, _GAINS), 0.0, 0.0, math.inf
     for age in range(count):
         gain = track.offsets[ring(user, age, len(track.times)), GAIN]
-        level = min(level, gain) if age < 2 else level
+        ranked = age < 2 or (track.compensated[GAIN] and age * user.target < 1)
+        level = min(level, gain) if ranked else level
         total, squares = total + gain / count, squares + gain**2 / count
     if track.compensated[GAIN]:
         jitter = math.sqrt(max(squares - total**2, 0.0))
