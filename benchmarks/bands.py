@@ -1,9 +1,12 @@
 """`loading` through `Controller.step`: power against `exact`, and time against plain RZF."""
 
+import sys
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +45,24 @@ TIMED = Case(272, 8, 4, 7, 0.002), Case(68, 32, 8, 12, 0.03), Case(136, 64, 16, 
 
 
 def rzf(H: Complexes) -> Complexes:
-    """NumPy's batched regularised zero-forcing, with unit columns."""
-    W = np.linalg.solve(H @ H.conj().mT + 0.1 * np.eye(H.shape[1]), H).conj().mT
-    return W / np.linalg.norm(W, axis=1, keepdims=True)
+    """NumPy's quickest form of regularised zero-forcing."""
+    return H.conj().mT @ np.linalg.inv(H @ H.conj().mT + _ridge(H.shape[1]))
+
+
+@cache
+def _ridge(users: int) -> np.ndarray:
+    return 0.1 * np.eye(users)
+
+
+def calls(call, *arguments, **options) -> int:
+    """How many functions it calls from Python, which a noisy machine does not change."""
+    events = []
+    sys.setprofile(lambda frame, event, _: events.append(event))
+    try:
+        call(*arguments, **options)
+    finally:
+        sys.setprofile(None)
+    return events.count("call") + events.count("c_call")
 
 
 def seconds(call, *arguments, **options):
@@ -82,63 +100,71 @@ def plain_times(case: Case, steps: int) -> tuple[float, float]:
     return tuple(np.median([(seconds(controller.step, H), seconds(rzf, H)) for H in channels], 0))
 
 
-def full_times(case: Case, steps: int) -> tuple[np.ndarray, float, float]:
-    """The times of steps that forecast under both caps, RZF's median, and the share served."""
+def full_times(case: Case, objective: str, steps: int) -> tuple[np.ndarray, int, float]:
+    """The times of RZF, `observe`, `decide` and `tidy`; a step's calls; and the share served."""
     channel = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 60, "clusters": 24}
     keys = dict(zip(("subbands", "antennas", "users"), case, strict=False))
     csi = {"error_variance": case.variance}
-    link = Link(
-        make_scenario(keys | {"channel": channel, "csi": csi, "spec": {"sinr_db": case.sinr_db}})
-    )
-    cap = (
-        4.0
-        * case.subbands
-        * case.users
-        * 10 ** (case.sinr_db / 10)
-        * 0.1
-        / (case.antennas - case.users)
-    )
+    targets = {"sinr_db": case.sinr_db if objective == "power" else -10}
+    link = Link(make_scenario(keys | {"channel": channel, "csi": csi, "spec": targets}))
+    each = 0.4 * 10 ** (case.sinr_db / 10) / (case.antennas - case.users)
+    cap = case.subbands * case.users * each
     spec = replace(link.spec, max_power=cap, max_antenna_power=1.5 * cap / case.antennas)
-    controller, times, served = sb.Controller(spec, "loading"), [], []
+    controller = sb.Controller(spec, "loading", objective=objective, tidies=False)
+    times, served, counts = [], [], []
 
-    def step(H: Complexes, now: float) -> None:
-        served.append(controller.step(H, csi_time_ms=now, apply_time_ms=now + 1).served.mean())
+    def decide(now: int) -> None:
+        served.append(controller.decide(apply_time_ms=now + 1).served)
 
     for now in range(_SETTLE + steps):
         H = link.take(1).csi[0]
-        times.append((seconds(step, H, float(now)), seconds(rzf, H)))
-    ours, theirs = np.transpose(times[_SETTLE:])
-    return ours, np.median(theirs), np.mean(served[_SETTLE:])
+        phases = seconds(controller.observe, H, csi_time_ms=now), seconds(decide, now)
+        times.append((*phases, seconds(controller.tidy), seconds(rzf, H)))
+    for now in range(_SETTLE + steps, _SETTLE + steps + 9):
+        H = link.take(1).csi[0]
+        counts.append(calls(controller.step, H, csi_time_ms=now, apply_time_ms=now + 1))
+        controller.tidy()
+    return np.transpose(times[_SETTLE:]), int(np.median(counts)), np.mean(served[_SETTLE:])
 
 
 def speed(steps: int) -> None:
-    table(
-        "One thread. The full step forecasts raw CSI of a clustered channel, under both caps.",
-        *(
-            "Band",
-            "RZF, ms",
-            "Step, ms",
-            "Over RZF",
-            "Full step, ms",
-            "Over RZF",
-            "p99 over median",
-        ),
-        *("Served", "Process, MB"),
-    )
+    table("One thread, with a stated error and no times.", "Band", "RZF, ms", "Step, over RZF")
     for case in TIMED:
         step, baseline = plain_times(case, steps // 2)
-        full, beside, served = full_times(case, steps)
-        median = np.median(full)
+        row(case, f"{1e3 * baseline:.2f}", f"{step / baseline:.1f}×")
+    table(
+        "One thread, forecasting under both caps. Means over RZF's median.",
+        *("Band", "Objective", "RZF, ms", "Step", "`observe`", "`decide`", "`tidy`"),
+        *("`decide`, p99 over median", "Calls", "Served", "Process, MB"),
+    )
+    for case, objective in product(TIMED, ("power", "rate")):
+        (*phases, beside), count, served = full_times(case, objective, steps)
+        means = np.mean(phases, axis=1) / np.median(beside)
         row(
-            case,
-            *(f"{1e3 * each:.2f}" for each in (baseline, step)),
-            f"{step / baseline:.1f}×",
-            f"{1e3 * median:.2f}",
-            f"{median / beside:.1f}×",
-            f"{np.quantile(full, 0.99) / median:.1f}×",
-            f"{served:.1%}",
-            f"{psutil.Process().memory_info().rss / 2**20:.0f}",
+            *(case, objective, f"{1e3 * np.median(beside):.2f}"),
+            *(f"{each:.1f}×" for each in (means.sum(), *means)),
+            f"{np.quantile(phases[1], 0.99) / np.median(phases[1]):.1f}×",
+            *(count, f"{served:.1%}", f"{psutil.Process().memory_info().rss / 2**20:.0f}"),
         )
+
+
+def small(steps: int) -> None:
+    """Run on another checkout, its ratios compare two releases whatever the machine's speed."""
+    table("One subband. Medians of steps that serve all.", "Step", "µs", "Over RZF")
+    for size, method, timed in ((8, "loading", True), (4, "bernstein", False)):
+        keys = {"antennas": size, "users": size, "channel": {"doppler_hz": 10}}
+        link = Link(make_scenario(keys))
+        controller, times = sb.Controller(link.spec, method), []
+        for now, H in enumerate(link.take(10 * steps).csi):
+            window = {"csi_time_ms": now, "apply_time_ms": now + 1} if timed else {}
+            began = time.perf_counter()
+            decision = controller.step(H, **window)
+            taken = time.perf_counter() - began
+            if decision.served.all():
+                times.append((taken, seconds(rzf, H[None])))
+        step, baseline = np.median(times[_SETTLE:], axis=0)
+        name = f"{size}×{size} `{method}`, {'with' if timed else 'without'} times"
+        row(name, f"{1e6 * step:.0f}", f"{step / baseline:.1f}×")
 
 
 def scaling(steps: int) -> None:
@@ -173,13 +199,16 @@ def scaling(steps: int) -> None:
     )
 
 
+PARTS = {"speed": speed, "small": small, "scaling": scaling, "power": power}
+
+
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("parts", nargs="*", default=["speed", "scaling", "power"])
+    arguments.add_argument("parts", nargs="*", default=list(PARTS))
     options = arguments.parse_args()
     with threadpool_limits(1):
         for part in options.parts:
-            {"speed": speed, "scaling": scaling, "power": power}[part](40 if options.quick else 240)
+            PARTS[part](40 if options.quick else 240)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every name, argument, default and flag of the first release is still there, and in its place."""
+"""Every released name, argument, default and flag is still there, and in its place."""
 
 import inspect
 import json
@@ -10,6 +10,10 @@ import pytest
 from typer.main import get_command
 
 RELEASED = json.loads((Path(__file__).parent / "released.json").read_text())
+
+
+def shown(default):
+    return "a function" if inspect.isfunction(default) else repr(default)
 
 
 def surface(path):
@@ -26,7 +30,7 @@ def surface(path):
     if not (inspect.isclass(thing) or inspect.isfunction(thing)):
         return []
     return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        [each.name, each.kind.name, None if each.default is each.empty else shown(each.default)]
         for each in inspect.signature(thing).parameters.values()
     ]
 

@@ -67,6 +67,27 @@ print(settings() == theirs, set(inside[0][0]), inside[0][1])
     assert host(before, START, after) == "True {1} False"
 
 
+def test_a_call_on_a_worker_is_limited_and_leaves_the_host_its_own_limits():
+    before = """
+import numpy, scipy.linalg, threadpoolctl
+from concurrent.futures import ThreadPoolExecutor
+def threads():
+    return {each["num_threads"] for each in threadpoolctl.threadpool_info()}
+"""
+    after = """
+sb.Controller(spec).step(H)
+def worker():
+    with threadpoolctl.threadpool_limits(2):
+        inside = []
+        sb.Controller(spec, clock=lambda: inside.append(threads()) or 0.0).step(H)
+        print(inside[0], threads(), end=" ")
+    with threadpoolctl.threadpool_limits(1):
+        print(threads())
+ThreadPoolExecutor(1).submit(worker).result()
+"""
+    assert host(before, START, after) == "{1} {2} {1}"
+
+
 def test_every_interrupt_arrives_during_best_effort_and_nothing_is_printed():
     script = """
 import os, signal, threading

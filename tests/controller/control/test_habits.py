@@ -33,8 +33,12 @@ def test_a_slot_of_noise_takes_no_more_power_than_a_served_one(method, cap):
     assert controller.step(channel(3, 6)).served.all()
 
 
-def test_noise_from_the_first_step_gets_no_beam():
-    assert sb.Controller(spec()).step(0.002**0.5 * channel(3, 6)).power == 0
+def test_best_effort_seldom_gives_a_beam_to_noise_even_in_the_first_step():
+    def beams(H):
+        return sb.Controller(spec(), "loading", clock=lambda: 0.0).step(H, 0).W.any(axis=1)
+
+    assert beams(channel(200, 3, 6)).all()
+    assert beams(0.002**0.5 * channel(200, 3, 6)).mean() < 0.01
 
 
 def test_a_null_subcarrier_is_left_alone():

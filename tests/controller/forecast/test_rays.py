@@ -1,21 +1,14 @@
-"""Promises on channels of rays, which share nothing with the controller's Gaussian model."""
-
-import itertools
+"""Promises on channels of rays."""
 
 import numpy as np
 import pytest
 
 import safebeam as sb
 from benchmarks.link_common import play, radio, scrambled
+from safebeam.control.outer_loop.audit import Audit
 from safebeam_sim.radio.sinr import sinr_db
 from tests.controller.control.cells import channel, spec
-
-RAW = {"model": "raw", "error_variance": 0.003}
-
-
-def rays(slots, doppler_hz, seed=0, csi=RAW, **keys):
-    moving = {"fading": "clustered", "doppler_hz": doppler_hz, "angle_spread_deg": 40}
-    return radio(slots, **{"users": 2, "seed": seed, "csi": csi, "channel": moving} | keys)
+from tests.controller.forecast.rays import RAW, folded, rays
 
 
 @pytest.mark.parametrize("report", [np.copy, scrambled])
@@ -51,17 +44,30 @@ def test_promises_are_true_again_twenty_updates_after_a_change(change):
     assert broken <= 0.1 * promised
 
 
-def test_later_csi_tightens_a_promise_that_no_report_contradicts():
-    """The bound for a slow channel is told a lie, and has only the audit to find it out."""
-    _, truth, csi = rays(600, 60, csi=RAW | {"error_variance": 1e-4})
-    slow = itertools.count(step=1e-4)
-    controller = sb.Controller(spec(), "loading", ageing=sb.Ageing(0.1), clock=lambda: next(slow))
-    controller.prepare(2, 8)
-    missed = []
-    for slot in range(590):
-        decision = controller.step(csi[slot], 0.25, csi_time_ms=slot, apply_time_ms=slot + 1)
-        missed.append(decision.served & (sinr_db(truth[slot + 1], decision.W, np.array(0.1)) < 7))
-    assert np.mean(missed[100:]) <= 0.1
+def test_later_csi_tightens_a_promise_that_no_report_contradicts(monkeypatch):
+    """Rare jolts have a heavier tail than the Gaussian that matches their variance."""
+    jolts = np.random.default_rng(0).random((2500, 4, 1)) < 0.08
+    steady, rare, noise = (channel(2500, 4, 8, seed=seed) for seed in (6, 5, 2))
+    truth = channel(4, 8) + 0.05 * steady + 0.12 * jolts * rare
+
+    def outage():
+        controller = sb.Controller(spec(outage=0.01, error=sb.MeasurementNoise(9e-6)), "loading")
+        served, missed, _ = play(controller, truth, truth + 0.003 * noise, delay=1)
+        assert served.mean() > 0.95
+        return (served & missed)[100:].sum() / served[100:].sum()
+
+    assert outage() < 0.011
+    monkeypatch.setattr(Audit, "judge", lambda *_: None)
+    assert outage() > 0.014
+
+
+def test_a_gain_that_dips_often():
+    dips = np.random.default_rng(0).random((900, 2, 1)) < 0.3
+    truth = channel(2, 8) * np.where(dips, 0.7, 1)
+    controller = sb.Controller(spec(error=sb.MeasurementNoise(9e-4)), "loading")
+    outcome = play(controller, truth, truth + 0.03 * channel(900, 2, 8, seed=2), delay=1)
+    assert outcome.promised.value <= 0.1
+    assert outcome.served_share.value > 0.95
 
 
 def test_refitting_between_steps_gives_the_same_beams():
@@ -78,16 +84,12 @@ def test_refitting_between_steps_gives_the_same_beams():
 
 @pytest.mark.parametrize("report", [np.copy, scrambled])
 def test_rays_from_ahead_and_behind_that_fold_together_are_not_believed(report):
-    """At 97 Hz and an estimate every 5 ms, they look like one slow channel."""
-    rng = np.random.default_rng(0)
-    shifts = np.array([[0.097], [-0.097]]) * np.cos(rng.normal(0, 0.5, (2, 2, 12)))
-    gains = np.exp(
-        2j * np.pi * (shifts * np.arange(1500)[:, None, None, None] + rng.random((2, 2, 12)))
-    )
-    truth = np.einsum("tucr,uca->tua", gains, channel(2, 2, 8) * [[0.27], [0.1]])
+    truth = folded(1500)
     csi = report(truth + 0.003**0.5 * channel(*truth.shape, seed=1))
     served, missed, _ = play(sb.Controller(spec(error=None), "exact"), truth, csi, 2, interval=5)
     assert (served & missed).sum() <= 0.1 * served.sum()
+    sounded_often = play(sb.Controller(spec(error=None), "exact"), truth[:300], csi[:300], 2)
+    assert sounded_often.served_share.value > 0.8
 
 
 def test_a_surprise_in_a_clean_band_is_not_taken_for_the_radios_doing():

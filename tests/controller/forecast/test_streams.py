@@ -49,6 +49,7 @@ def test_a_trace_that_the_error_does_not_fit_is_warned_of(name, cause, caplog):
     keys = {"trace": {"file": str(STREAMS / f"{name}.npy")}, "controller": {"method": "exact"}}
     run = run_in_process(make_scenario(keys | {"slots": 1200}))
     assert cause in caplog.text
+    assert run.served.mean() > 0.5
     assert run.broken.sum() < 0.15 * run.served.sum()
 
 
@@ -61,6 +62,7 @@ def test_phases_that_jump():
 
 def test_stamps_in_coarse_ticks():
     outcome = follow(stamp=lambda slot: slot // 4 * 4.0)
+    assert outcome.served.mean() > 0.5
     assert (outcome.missed & outcome.served).sum() <= 0.1 * outcome.served.sum()
 
 

@@ -39,7 +39,46 @@ def test_editing_a_callee_changes_the_callers_cache(tmp_path, monkeypatch):
 
     first = after("inner/callee.py", "x = 1")
     assert after("unrelated.py", "x = 1") == first
+    assert after("inner/callee.py", '"""A docstring."""\n') == after("inner/callee.py", '"""B"""')
+    assert after("inner/callee.py", "# A comment.\n\nx = (1)") == first
     assert after("inner/callee.py", "x = 2") != first
+
+
+def test_only_the_newest_versions_of_a_module_are_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("SAFEBEAM_CACHE_DIR", str(tmp_path))
+    for age, name in enumerate([*(16 * digit for digit in "01234"), "not ours"]):
+        (folder := tmp_path / "numerics.linalg" / name).mkdir(parents=True)
+        os.utime(folder, (100 - age, 100 - age))
+    kernel_store.clear_stale()
+    assert sorted(each.name[0] for each in tmp_path.glob("*/*")) == list("012n")
+
+
+def test_the_hosts_choice_of_cache_locators_is_not_ours(tmp_path):
+    chosen = {"NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}
+    assert [start(tmp_path, **chosen) for _ in range(2)] == ["2.0 False", "2.0 True"]
+
+
+def test_a_numba_with_other_internals_compiles_without_a_cache_and_says_so(tmp_path):
+    changed = """
+import logging, sys, numba.core.caching
+logging.basicConfig(stream=sys.stdout)
+del numba.core.caching._CacheLocator
+"""
+    warning, answer = start(tmp_path, changed + SCRIPT).splitlines()
+    assert "cannot cache its kernels" in warning
+    assert answer == "2.0 False"
+
+
+def test_a_blas_with_wide_integers_is_refused(tmp_path):
+    script = """
+import scipy
+scipy.show_config = lambda _: {"Build Dependencies": {"blas": {"cython blas ilp64": True}}}
+try:
+    import safebeam.numerics.blas
+except ImportError as error:
+    print(error)
+"""
+    assert "32-bit integers" in start(tmp_path, script)
 
 
 def test_kernels_work_where_nothing_is_writable(tmp_path, monkeypatch):
