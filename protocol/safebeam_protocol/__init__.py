@@ -20,6 +20,8 @@ from safebeam_protocol.messages import (
     Message,
     OutageReport,
     ProtocolError,
+    Request,
+    Sounding,
     Welcome,
 )
 
@@ -40,6 +42,8 @@ __all__ = [
     "OutageReport",
     "ProtocolError",
     "Reply",
+    "Request",
+    "Sounding",
     "State",
     "Welcome",
     "decode",

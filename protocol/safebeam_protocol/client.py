@@ -25,6 +25,8 @@ from safebeam_protocol.messages import (
     Hello,
     OutageReport,
     ProtocolError,
+    Request,
+    Sounding,
     Welcome,
 )
 from safebeam_protocol.slots import unwrapped
@@ -46,9 +48,19 @@ class State(StrEnum):
 
 class _Awaited(NamedTuple):
     slot: int
-    shape: tuple[int, ...]
+    num_users: int
+    layout: tuple[int, ...] | None  # any subbands, then antennas; None before any estimate
     spec: CellSpec  # with the caps that its beams must keep
     expiry_s: float
+
+    def channel_shape(self, beams: Beamformers) -> tuple[int, ...]:
+        *subbands, antennas = self.layout or beams.W.shape[:-1]
+        return *subbands, self.num_users, antennas
+
+
+class _Kept(NamedTuple):
+    frame: bytes
+    is_sounding: bool
 
 
 class Client:
@@ -81,9 +93,10 @@ class Client:
         self._revision = 0
         self._slot = self._answered = -1
         self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
-        self._update: bytes | None = None  # the newest, until it is answered
+        self._layout: tuple[int, ...] | None = None  # of the newest estimate
+        self._update: bytes | None = None  # the newest update or request, until it is answered
         self._update_sent = False
-        self._reports: deque[bytes] = deque()
+        self._kept: deque[_Kept] = deque()  # reports and soundings, which go first and in order
         self._probes, self._probe_time = 0, clock()
         self.configure(hello)
         self._socket = Dealer(endpoint, keys)
@@ -99,27 +112,30 @@ class Client:
 
     def send_csi(self, csi: Csi) -> None:
         """Ask for beams. Slots must rise. Until the controller is ready, the newest is kept."""
-        settings = self._settings
-        if csi.slot < 0 or unwrapped(csi.slot, self._slot, settings.slot_period) <= self._slot:
-            raise ValueError(
-                f"slot must rise from zero or more, but {csi.slot} does not; "
-                "for slots that wrap, give the hello a slot_period"
-            )
-        self._update = encode(csi, self._session, settings.precision == "single")
-        self._update_sent = False
+        shape = np.shape(csi.H)
+        self._ask(csi, shape[-2] if len(shape) > 1 else 0, _layout(shape))
+
+    def send_sounding(self, sounding: Sounding) -> bool:
+        """Send or keep an estimate, which nothing overtakes. False if too many wait already."""
+        frame = encode(sounding, self._session, self._settings.precision == "single")
         self._flush()
-        self._slot = csi.slot
-        spec = settings.spec if csi.spec is None else csi.spec.within(settings.spec)
-        life_ms = math.inf if csi.budget_ms is None else csi.budget_ms + limits.GRACE_MS
-        self._awaited.append(
-            _Awaited(csi.slot, np.shape(csi.H), spec, self._clock() + life_ms / 1e3)
-        )
+        sizes = [len(kept.frame) for kept in self._kept if kept.is_sounding]
+        if not limits.soundings_fit([*sizes, len(frame)]):
+            return False
+        self._kept.append(_Kept(frame, is_sounding=True))
+        self._layout = _layout(np.shape(sounding.H))
+        self._flush()
+        return True
+
+    def send_request(self, request: Request) -> None:
+        """Ask for beams from the estimates so far. All else is as for `send_csi`."""
+        self._ask(request, len(request.user_ids), self._layout)
 
     def send_report(self, report: OutageReport) -> bool:
         """Send or keep an outage report. False if too many wait already: send its counts later."""
-        if len(self._reports) >= limits.MAX_QUEUED_MESSAGES:
+        if len(self._kept) >= limits.MAX_QUEUED_MESSAGES:
             return False
-        self._reports.append(encode(report, self._session))
+        self._kept.append(_Kept(encode(report, self._session), is_sounding=False))
         self._flush()
         return True
 
@@ -157,6 +173,21 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _ask(self, asked: Csi | Request, num_users: int, layout: tuple[int, ...] | None) -> None:
+        settings, slot = self._settings, asked.slot
+        if slot < 0 or unwrapped(slot, self._slot, settings.slot_period) <= self._slot:
+            raise ValueError(
+                f"slot must rise from zero or more, but {slot} does not; "
+                "for slots that wrap, give the hello a slot_period"
+            )
+        self._update = encode(asked, self._session, settings.precision == "single")
+        self._update_sent = False
+        self._flush()
+        self._slot, self._layout = slot, layout
+        spec = settings.spec if asked.spec is None else asked.spec.within(settings.spec)
+        life_ms = math.inf if asked.budget_ms is None else asked.budget_ms + limits.GRACE_MS
+        self._awaited.append(_Awaited(slot, num_users, layout, spec, self._clock() + life_ms / 1e3))
+
     def _flush(self) -> bool:
         """Send what is due, and say whether anything went."""
         if self.state is not State.READY:
@@ -165,10 +196,10 @@ class Client:
             self._hello_sent = self._socket.send(self._hello)
             return self._hello_sent
         sent = False
-        while self._reports and self._socket.send(self._reports[0]):
-            self._reports.popleft()
+        while self._kept and self._socket.send(self._kept[0].frame):
+            self._kept.popleft()
             sent = True
-        if self._update is not None and not self._update_sent and not self._reports:
+        if self._update is not None and not self._update_sent and not self._kept:
             self._update_sent = self._socket.send(self._update)
             return sent or self._update_sent
         return sent
@@ -217,9 +248,9 @@ class Client:
     def _read_beams(self, beams: Beamformers) -> Reply | None:
         awaited = self._awaited
         # The search runs from the newest update, which is nearly always the one.
-        for age, (slot, shape, spec, expiry_s) in enumerate(reversed(awaited)):
-            if slot == beams.slot:
-                cause = fault(beams, shape, spec)
+        for age, asked in enumerate(reversed(awaited)):
+            if (slot := asked.slot) == beams.slot:
+                cause = fault(beams, asked.channel_shape(beams), asked.spec)
                 if slot == self._slot:
                     self._update = None
                 if cause is not None:
@@ -227,7 +258,7 @@ class Client:
                 while len(awaited) > age:
                     awaited.popleft()
                 self._answered = slot
-                return beams if self._clock() <= expiry_s else expired(beams)
+                return beams if self._clock() <= asked.expiry_s else expired(beams)
         if beams.slot == self._answered:
             return None  # both an update and its repeat were answered
         return self._refuse(Code.BAD_BEAMS, f"slot {beams.slot} is not awaited")
@@ -246,3 +277,8 @@ class Client:
     def _refuse(self, code: Code, cause: str, slot: int | None = None) -> Error:
         self.refused[code] += 1
         return Error(code, f"refused the controller's reply: {cause}", slot)
+
+
+def _layout(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A channel's shape without its users."""
+    return shape[:-2] + shape[-1:]

@@ -64,13 +64,15 @@ _LAYOUTS = [
     _Layout(m.Welcome, "welcome", f.COUNT, f.NAMES),
     _Layout(m.Csi, "csi", f.COUNT, f.CHANNEL, f.COUNTS, f.NUMBER, f.TIMES, f.NUMBER, f.NUMBER,
             _SPEC),
+    _Layout(m.Sounding, "sounding", f.COUNT, f.CHANNEL, f.TIMES, f.COUNTS, f.REALS, f.COUNTS),
+    _Layout(m.Request, "request", f.COUNT, f.USER_IDS, *[f.NUMBER] * 3, f.REALS, _SPEC),
     _Layout(m.Beamformers, "beamformers", f.COUNT, f.MATRICES, f.FLAGS, *[f.BAND_REALS] * 2,
             f.NAME, *[f.NUMBER] * 5, f.BYTES, f.REALS),
     _Layout(m.OutageReport, "outage_report", f.COUNT, *[f.COUNTS] * 3),
     _Layout(m.Heartbeat, "heartbeat"),
     _Layout(m.Health, "health", f.BOOLEAN, f.COUNT, f.TALLY),
     _Layout(m.Goodbye, "goodbye"),
-    _Layout(m.Error, "error", f.NAME, f.TEXT, f.COUNT, f.COUNT),
+    _Layout(m.Error, "error", f.NAME, f.TEXT, *[f.COUNT] * 3),
 ]
 # fmt: on
 _BY_CLASS = {layout.cls: layout for layout in _LAYOUTS}
@@ -82,7 +84,7 @@ def encode(message: Message, session: int = 0, single: bool = False) -> bytes:
 
     With `single`, `H` or `W` is written in single precision.
     """
-    if single and isinstance(message, m.Csi | m.Beamformers):
+    if single and isinstance(message, m.Csi | m.Sounding | m.Beamformers):
         matrices: dict[str, Any] = {message._fields[1]: f.InSingles(message[1])}
         message = message._replace(**matrices)
     layout = _BY_CLASS[type(message)]
@@ -123,7 +125,8 @@ def decode_with_session(frame: bytes) -> tuple[int, Message]:
         return session, _by_subband(message) if banded else message
     except ProtocolError as error:
         error.session = f.whole(document.get("session")) or 0
-        error.slot = f.whole(document.get("slot")) if name == "csi" else None
+        error.slot = f.whole(document.get("slot")) if name in ("csi", "request") else None
+        error.sounding = f.whole(document.get("slot")) if name == "sounding" else None
         error.revision = f.whole(document.get("revision")) if name == "hello" else None
         raise
 

@@ -76,6 +76,15 @@ def _counts(value: Any) -> tuple[int, ...]:
     return tuple(counts)
 
 
+def _user_ids(value: Any) -> tuple[int, ...]:
+    ids = _counts(value)
+    if not 0 < len(ids) <= limits.MAX_USERS:
+        raise ProtocolError(
+            f"has {len(ids)} users; the limit is 1 to {limits.MAX_USERS}", Code.LIMIT
+        )
+    return ids
+
+
 def _number(value: Any) -> float:
     if type(value) is float and math.isfinite(value):
         return value
@@ -213,6 +222,7 @@ def _pack_counts(values: Any) -> list[int]:
 
 COUNT = Field(operator.index, _count)
 COUNTS = Field(_pack_counts, _counts)
+USER_IDS = Field(_pack_counts, _user_ids)
 NUMBER = Field(float, _number)
 BOOLEAN = Field(bool, _boolean)
 NAME = Field(str, _name)

@@ -9,6 +9,7 @@ MAX_COEFFICIENTS = 4096  # users times antennas
 MAX_SUBBANDS = 4096
 MAX_BAND_PROMISES = 65_536  # subbands times users
 MAX_BAND_COEFFICIENTS = 300_000  # subbands times users times antennas
+MAX_SOUNDED_COEFFICIENTS = 2**21  # subbands times antennas times all users that a cell keeps
 MAX_SIZES = 64  # to prepare, in one hello
 MAX_NAME_CHARS = 64
 MAX_TEXT_CHARS = 1000
@@ -17,6 +18,13 @@ MAX_TEXT_CHARS = 1000
 MAX_ITEMS = 256  # in one array or map
 MAX_CONTAINERS = 4096  # arrays and maps in one frame
 
-MAX_QUEUED_MESSAGES = 1024  # hellos and outage reports that wait for one cell
+MAX_QUEUED_MESSAGES = 1024  # that wait for one cell, from which outage reports are refused
+MAX_QUEUED_SOUNDINGS = 256
+MAX_QUEUED_SOUNDING_BYTES = 2 * MAX_FRAME_BYTES
 HEARTBEAT_S = 0.25
 GRACE_MS = 100.0  # past an update's budget, after which its beams promise nothing
+
+
+def soundings_fit(sizes: list[int]) -> bool:
+    """Whether soundings with frames of these sizes may all wait for one cell."""
+    return len(sizes) <= MAX_QUEUED_SOUNDINGS and sum(sizes) <= MAX_QUEUED_SOUNDING_BYTES

@@ -79,8 +79,31 @@ class Csi(NamedTuple):
     spec: CellSpec | None = None  # replaces the hello's for this update only, but keeps its caps
 
 
+class Sounding(NamedTuple):
+    """An estimate to take in, shaped as a `Csi`'s. It is answered only if it is refused."""
+
+    slot: int  # names it in a refusal; several may share one
+    H: Complexes
+    csi_time_ms: Reals | float
+    user_ids: tuple[int, ...] | None = None
+    measurement_noise: Reals | float | None = None  # replaces the hello's for these rows
+    forget: tuple[int, ...] | None = None  # users that have left, before these rows were measured
+
+
+class Request(NamedTuple):
+    """Asks for beams for these users, from the estimates so far. Its slot counts as a `Csi`'s."""
+
+    slot: int
+    user_ids: tuple[int, ...]
+    apply_time_ms: float
+    apply_until_ms: float | None = None
+    budget_ms: float | None = None
+    weights: Reals | None = None  # a scheduler's, one for each user; 0 for one without data
+    spec: CellSpec | None = None  # as a `Csi`'s
+
+
 class Beamformers(NamedTuple):
-    """The beams, (antennas, users), for the CSI update of `slot`, and each user's promise.
+    """The beams, (antennas, users), for the update or request of `slot`, and each user's promise.
 
     For a band, `W`, `served`, `outage`, `sinr_db` and `reason` have the subbands as a first axis.
     """
@@ -126,12 +149,13 @@ class Goodbye(NamedTuple):
 
 
 class Error(NamedTuple):
-    """A refusal. `slot` or `revision` names the CSI update or the hello that was refused."""
+    """A refusal. `slot` names a refused update or request, and `revision` a refused hello."""
 
     code: str
     message: str
     slot: int | None = None
     revision: int | None = None
+    sounding: int | None = None  # the slot of a refused sounding
 
 
 class Code(StrEnum):
@@ -149,7 +173,19 @@ class Code(StrEnum):
     BAD_BEAMS = "bad_beams"  # never sent: a `Client`'s own refusal
 
 
-Message = Hello | Welcome | Csi | Beamformers | OutageReport | Heartbeat | Health | Goodbye | Error
+Message = (
+    Hello
+    | Welcome
+    | Csi
+    | Sounding
+    | Request
+    | Beamformers
+    | OutageReport
+    | Heartbeat
+    | Health
+    | Goodbye
+    | Error
+)
 
 
 class ProtocolError(ValueError):
@@ -157,7 +193,7 @@ class ProtocolError(ValueError):
 
     Attributes:
         code: The `Code` to reply with.
-        session, slot, revision: Those of the refused frame, where they could be read.
+        session, slot, revision, sounding: Those of the refused frame, where they could be read.
     """
 
     def __init__(self, message: str, code: Code = Code.MALFORMED) -> None:
@@ -166,3 +202,4 @@ class ProtocolError(ValueError):
         self.session = 0
         self.slot: int | None = None
         self.revision: int | None = None
+        self.sounding: int | None = None

@@ -15,6 +15,8 @@ from safebeam_protocol import (
     Heartbeat,
     Hello,
     OutageReport,
+    Request,
+    Sounding,
     State,
     Welcome,
     encode,
@@ -129,6 +131,42 @@ def test_updates_wait_for_a_new_spec_to_be_welcomed(controller, client):
     assert client.state is State.PREPARING
     controller.send(Welcome(hello.revision))
     assert [controller.receive(client).slot for _ in range(2)] == [5, 7]
+
+
+def test_soundings_wait_in_order_and_only_the_newest_request_follows(controller):
+    with Client(controller.endpoint, HELLO, clock=Clock()) as client:
+        for slot in range(3):
+            assert client.send_sounding(Sounding(slot, H, slot))
+            client.send_request(Request(slot, (0, 1), slot))
+        controller.welcome(client)
+        sent = [controller.receive(client) for _ in range(4)]
+    assert [type(each) for each in sent] == [Sounding] * 3 + [Request]
+    assert [each.slot for each in sent] == [0, 1, 2, 2]
+
+
+def test_a_requests_beams_must_fit_its_users_and_the_newest_sounding(controller, client):
+    client.send_sounding(Sounding(6, np.ones((5, 4)), 6))
+    client.send_request(Request(6, (3, 1), 7))
+    controller.send(BEAMS._replace(slot=6))
+    assert "not (4, 2)" in reply(client, Error).message
+    controller.send(BEAMS._replace(slot=6, W=np.full((4, 2), 0.5)))
+    assert reply(client, Beamformers).slot == 6
+
+
+def test_a_refused_sounding_leaves_its_slots_request_to_be_repeated(controller, client, clock):
+    client.send_request(Request(6, (0, 1), 7))
+    assert isinstance(controller.receive(client), Request)
+    controller.send(Error(Code.BUSY, "later", sounding=6))
+    assert reply(client, Error).sounding == 6
+    clock.now += limits.HEARTBEAT_S
+    assert isinstance(controller.receive(client), Request)
+
+
+@pytest.mark.parametrize(("shape", "most"), [((2, 3), 256), ((272, 16, 64), 3)])
+def test_soundings_do_not_pile_up_without_a_controller(shape, most):
+    with Client(free_endpoint(), HELLO) as client:
+        kept = [client.send_sounding(Sounding(t, np.ones(shape), t)) for t in range(most + 2)]
+    assert kept == [True] * most + [False] * 2
 
 
 def test_tells_absent_from_preparing_and_refused(controller):

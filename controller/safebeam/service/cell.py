@@ -5,11 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from safebeam.control import Controller
+from safebeam.control import Controller, Decision
 from safebeam.forecast.ageing import Ageing
+from safebeam.numerics.arrays import Reals
 from safebeam.service import single
+from safebeam.service.sounded import SoundedUsers
 from safebeam.spec import BoundedError, ErrorModel, GaussianError, MeasurementNoise, Spec
-from safebeam_protocol import Beamformers, CellSpec, Csi, Hello, OutageReport
+from safebeam_protocol import (
+    Beamformers,
+    CellSpec,
+    Csi,
+    Hello,
+    OutageReport,
+    ProtocolError,
+    Request,
+    Sounding,
+)
+from safebeam_protocol.fields import check_size
 
 # What is left of a budget that was all spent in the queue: the quickest rung still answers.
 _LEAST_BUDGET_MS = 1e-3
@@ -31,6 +43,9 @@ class Cell:
     _spec: Spec
     _override: tuple[object, ...] | None  # stands for the update's own spec that is in force
     _now_ms: float | None  # the latest time, unwrapped
+    _layout: tuple[int, ...] | None  # any subbands, then antennas, once a request has asked
+    _sounded: SoundedUsers
+    _gains: single.Gains
 
     def __init__(
         self, hello: Hello, wanted: Callable[[], bool] = lambda: True, tidies: bool = True
@@ -44,7 +59,7 @@ class Cell:
         if _design(hello) != _design(self.hello):
             self._open(hello, spec)
             return
-        self._override = None
+        self._override = self._layout = None
         try:
             self.controller.update_spec(spec)
             if _shapes(hello) != _shapes(self.hello):
@@ -56,11 +71,8 @@ class Cell:
 
     def solve(self, csi: Csi, queue_ms: float = 0.0) -> Beamformers:
         """The beams for `csi`, which has already waited for `queue_ms` of its budget."""
-        if csi.spec is not None or self._override is not None:
-            self._override_spec(csi.spec)
-        budget_ms = csi.budget_ms
-        if budget_ms is not None and budget_ms > 0:
-            budget_ms = max(budget_ms - queue_ms, _LEAST_BUDGET_MS)
+        self._override_spec(csi.spec)
+        budget_ms, self._layout = _left(csi.budget_ms, queue_ms), None
         if self.hello.clock_period_ms and csi.csi_time_ms is not None:
             csi = self._unwrapped(csi, self.hello.clock_period_ms)
         decision = self.controller.step(
@@ -71,22 +83,51 @@ class Cell:
             apply_time_ms=csi.apply_time_ms,
             apply_until_ms=csi.apply_until_ms,
         )
-        beams = Beamformers(
-            csi.slot,
-            decision.W,
-            decision.served,
-            decision.outage,
-            decision.sinr_db,
-            decision.rung,
-            queue_ms,
-            *decision.stage_ms,
-            decision.elapsed_ms,
-            decision.reason,
-            decision.rate,
-        )
+        beams = _reply(csi.slot, decision, queue_ms)
         if self.hello.precision == "single":
-            return single.rounded(beams, csi.H, self.controller.spec.noise_power)
+            gains = self._gains.note(csi.user_ids, csi.H)
+            return single.rounded(beams, gains, self.controller.spec.noise_power)
         return beams
+
+    def observe(self, sounding: Sounding) -> None:
+        """Take an estimate in. Those whom it forgets are gone even if the rest is refused."""
+        if sounding.forget:
+            self.controller.forget(sounding.forget)
+            self._sounded.forget(sounding.forget)
+        self._sounded.check(sounding)
+        self._override_noise(sounding.measurement_noise)
+        stamps, self._layout = sounding.csi_time_ms, None
+        if self.hello.clock_period_ms:
+            stamps = self._advance(stamps, self.hello.clock_period_ms)
+        self.controller.observe(sounding.H, user_ids=sounding.user_ids, csi_time_ms=stamps)
+        self._sounded.add(sounding)
+        if self.hello.precision == "single":
+            self._gains.note(sounding.user_ids, sounding.H)
+
+    def decide(self, request: Request, queue_ms: float = 0.0) -> Beamformers:
+        """The beams for `request`, which has already waited for `queue_ms` of its budget."""
+        self._check_reply_size(len(request.user_ids))
+        self._override_spec(request.spec)
+        start, end = request.apply_time_ms, request.apply_until_ms
+        if period_ms := self.hello.clock_period_ms:
+            start = float(self._advance(start, period_ms))
+            end = _near(end, start, period_ms)
+        decision = self.controller.decide(
+            request.user_ids,
+            _left(request.budget_ms, queue_ms),
+            apply_time_ms=start,
+            apply_until_ms=end,
+            weights=request.weights,
+        )
+        if self._tidies:
+            self.controller.tidy()  # where the service does it, so that a replay repeats
+        beams = _reply(request.slot, decision, queue_ms)
+        if self.hello.precision != "single":
+            return beams
+        if not decision.W.any():  # nothing to round, and perhaps no estimate yet
+            return beams._replace(W=beams.W.astype(np.complex64))
+        gains = self._gains.of(request.user_ids)
+        return single.rounded(beams, gains, self.controller.spec.noise_power)
 
     def report(self, report: OutageReport) -> None:
         self.controller.report_outage(report.user_ids, report.promised_slots, report.outage_slots)
@@ -112,7 +153,8 @@ class Cell:
         )
         self._prepare(controller, hello)
         self.controller, self.hello, self._spec = controller, hello, spec
-        self._override = self._now_ms = None
+        self._override = self._now_ms = self._layout = None
+        self._sounded, self._gains = SoundedUsers(), single.Gains()
 
     def _prepare(self, controller: Controller, hello: Hello) -> None:
         for size in hello.sizes:
@@ -127,23 +169,70 @@ class Cell:
             self.controller.update_spec(spec)
             self._override = override
 
+    def _override_noise(self, noise: Reals | float | None) -> None:
+        """A sounding reads nothing else of the spec, and a change costs the next request time."""
+        if noise is None and self._override is None:
+            return
+        error, usual = self.controller.spec.error, self.hello.spec
+        wanted: Any = usual.measurement_noise if noise is None else noise
+        in_force: Any = error.variance if isinstance(error, MeasurementNoise) else None
+        if not np.array_equal(np.ravel(wanted), np.ravel(in_force)):
+            self._override_spec(None if noise is None else usual._replace(measurement_noise=noise))
+
+    def _check_reply_size(self, num_users: int) -> None:
+        if self._layout is None:
+            self._layout = self.controller.decide((), apply_time_ms=0.0).W.shape[:-1]
+        *subbands, antennas = self._layout
+        if not antennas:
+            raise ValueError("a request needs a sounding before it, or sizes in the hello")
+        try:
+            check_size(num_users, antennas, *subbands)
+        except ProtocolError as error:
+            raise ProtocolError(f"the request {error}", error.code) from None
+
     def _unwrapped(self, csi: Csi, period_ms: float) -> Csi:
-        """Each time moves by whole periods to within half of one of the last update's."""
-        stamps = np.asarray(csi.csi_time_ms)
-        if not np.isfinite(stamps).all():
-            return csi  # for the controller to refuse
-
-        def near(time_ms: Any, now_ms: float) -> Any:
-            return (
-                None
-                if time_ms is None
-                else time_ms + period_ms * np.rint((now_ms - time_ms) / period_ms)
-            )
-
-        measured = near(stamps, stamps.flat[0] if self._now_ms is None else self._now_ms)
-        self._now_ms = now_ms = float(np.max(measured))
-        start, end = near(csi.apply_time_ms, now_ms), near(csi.apply_until_ms, now_ms)
+        measured = self._advance(csi.csi_time_ms, period_ms)
+        now_ms = self._now_ms or 0.0
+        start, end = (_near(t, now_ms, period_ms) for t in (csi.apply_time_ms, csi.apply_until_ms))
         return csi._replace(csi_time_ms=measured, apply_time_ms=start, apply_until_ms=end)
+
+    def _advance(self, times_ms: Any, period_ms: float) -> Any:
+        """These times near the last message's. The latest of them is the next one's reference."""
+        times = np.asarray(times_ms)
+        if not np.isfinite(times).all():
+            return times_ms  # for the controller to refuse
+        times = _near(times, times.flat[0] if self._now_ms is None else self._now_ms, period_ms)
+        self._now_ms = float(np.max(times))
+        return times
+
+
+def _near(time_ms: Any, now_ms: float, period_ms: float) -> Any:
+    """`time_ms`, moved by whole periods to within half of one of `now_ms`."""
+    if time_ms is None:
+        return None
+    return time_ms + period_ms * np.rint((now_ms - time_ms) / period_ms)
+
+
+def _left(budget_ms: float | None, queue_ms: float) -> float | None:
+    if budget_ms is not None and budget_ms > 0:
+        return max(budget_ms - queue_ms, _LEAST_BUDGET_MS)
+    return budget_ms
+
+
+def _reply(slot: int, decision: Decision, queue_ms: float) -> Beamformers:
+    return Beamformers(
+        slot,
+        decision.W,
+        decision.served,
+        decision.outage,
+        decision.sinr_db,
+        decision.rung,
+        queue_ms,
+        *decision.stage_ms,
+        decision.elapsed_ms,
+        decision.reason,
+        decision.rate,
+    )
 
 
 def _design(hello: Hello) -> dict[str, object]:

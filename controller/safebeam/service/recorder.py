@@ -12,7 +12,7 @@ import numpy as np
 
 from safebeam.runlog import SUFFIX, LogWriter
 from safebeam.service.session import Job, Session
-from safebeam_protocol import Beamformers, Csi, Hello, Message, Welcome, encode
+from safebeam_protocol import Beamformers, Csi, Hello, Message, Sounding, Welcome, encode
 
 _log = logging.getLogger("safebeam.service")
 
@@ -82,7 +82,7 @@ class Recorder:
 
 
 def _without_matrices(message: Message) -> Message:
-    if isinstance(message, Csi):
+    if isinstance(message, Csi | Sounding):
         return message._replace(H=np.linalg.norm(message.H, axis=-1, keepdims=True))
     if isinstance(message, Beamformers):
         return message._replace(W=np.linalg.norm(message.W, axis=-2, keepdims=True))

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from safebeam.service.garbage import Collector
 from safebeam.service.session import Job, Session
 from safebeam.service.switchboard import Switchboard
-from safebeam_protocol import Csi
+from safebeam_protocol import Csi, Request, Sounding
 from safebeam_protocol.sockets import Router
 
 _TICK_S = 0.05
@@ -122,7 +122,7 @@ class Server:
                     session = waiting.popleft()
                     if waiting or (len(self.switchboard.sessions) > 1 and not self._watched):
                         self._call_thread()
-                    waited_s = self._run(session, session.jobs.popleft())
+                    waited_s = self._run(session, session.take())
                 elif self._watched:
                     self._spare += 1
                     self._needed.wait()
@@ -155,7 +155,7 @@ class Server:
 
     def _run(self, session: Session, job: Job) -> float:
         """Run `job` and reply. Returns how long any frames have waited unseen meanwhile."""
-        stepping = type(job.message) is Csi
+        stepping = type(job.message) in (Csi, Sounding, Request)
         self._running += 1
         self._stepping += stepping
         self._lock.release()
@@ -169,7 +169,8 @@ class Server:
             return 0.0
         unseen = not self._watched and self._router.readable()
         self.switchboard.finish(session, job, reply)
-        self._collect()
+        if type(job.message) is not Sounding:  # which a request tends to follow at once
+            self._collect()
         return self._unseen_wait_s() if unseen else 0.0
 
     def _unseen_wait_s(self) -> float:

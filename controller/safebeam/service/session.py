@@ -5,18 +5,35 @@ from collections import deque
 from typing import NamedTuple
 
 from safebeam.service.cell import Cell
-from safebeam_protocol import Beamformers, Code, Csi, Error, Hello, OutageReport, Welcome
+from safebeam_protocol import (
+    Beamformers,
+    Code,
+    Csi,
+    Error,
+    Hello,
+    OutageReport,
+    ProtocolError,
+    Request,
+    Sounding,
+    Welcome,
+)
 from safebeam_protocol.slots import unwrapped
 
 _log = logging.getLogger("safebeam.service")
 
 _REMEMBERED_REPORTS = 64
+# A newer request goes to the back of the queue, where a flood of soundings would keep it for ever.
+_MOST_OVERTAKING = 64  # soundings
+_PATIENCE = 8  # times in a row that refitting gives way; more would let the models go stale
 
 
 class Job(NamedTuple):
-    message: Hello | Csi | OutageReport | None  # None is the cell's own tidying
+    message: (
+        Hello | Csi | Sounding | Request | OutageReport | None
+    )  # None is the cell's own tidying
     arrival_s: float
     ignored: tuple[str, ...] = ()  # a hello's unknown fields
+    size: int = 0  # of a sounding's frame
 
 
 class Session:
@@ -35,26 +52,54 @@ class Session:
         self.busy = self.closed = False
         self.cell: Cell | None = None
         self.jobs: deque[Job] = deque()
-        # The newest hello and update, each with its reply once there is one, to answer repeats.
+        # The newest hello, and update or request, each with any reply, to answer repeats.
         self.hello: Hello | None = None
         self.hello_digest = b""
         self.hello_reply: bytes | None = None
         self.slot = -1  # unwrapped, as are those of the reports
         self.slot_reply: bytes | None = None
         self.report_slots: deque[int] = deque(maxlen=_REMEMBERED_REPORTS)
+        self.seen: set[type] = set()  # the types whose first message has been checked for typos
+        self._overtaking: dict[type, int] = {Csi: 0, Request: 0}
+        self._put_off = 0
+
+    @property
+    def untidy(self) -> bool:
+        return self.cell is not None and not self.closed and self.cell.controller.untidy
 
     def unwrap(self, slot: int) -> int:
         period = self.hello and self.hello.slot_period
         # Counting from one period on keeps a slot just before the first from being negative.
         return unwrapped(slot + (period or 0), self.slot, period)
 
-    def withdraw_update(self) -> bool:
-        """Remove the CSI update that waits, if one does."""
-        for index, job in enumerate(self.jobs):
-            if type(job.message) is Csi:
-                del self.jobs[index]
+    def withdraw(self, kind: type[Csi | Request]) -> bool:
+        """Remove the last update or request that waits, unless too many soundings overtook it."""
+        overtaking, self._overtaking[kind] = self._overtaking[kind], 0
+        for behind, job in enumerate(reversed(self.jobs)):
+            overtaking += type(job.message) is Sounding
+            if overtaking > _MOST_OVERTAKING:
+                break
+            if type(job.message) is kind:
+                del self.jobs[-1 - behind]
+                self._overtaking[kind] = overtaking
                 return True
         return False
+
+    def take(self) -> Job:
+        """The next job. Refitting comes after a reply, or else before the next sounding.
+
+        It gives way to a request with a budget. Without budgets, results do not depend on timing.
+        """
+        first = self.jobs[0]
+        tidying = first.message is None
+        if tidying or (type(first.message) is Sounding and self.untidy):
+            if tidying:
+                self.jobs.popleft()
+            if self._put_off >= _PATIENCE or not any(map(_is_urgent, self.jobs)):
+                self._put_off = 0
+                return Job(None, first.arrival_s)
+            self._put_off += 1
+        return self.jobs.popleft()
 
     def run(self, job: Job, now_s: float) -> Welcome | Beamformers | Error | None:
         """The reply to `job`, whatever goes wrong."""
@@ -70,10 +115,16 @@ class Session:
                 return refusal(message, Code.UNKNOWN_CELL, "no hello has been accepted")
             if isinstance(message, Csi):
                 return self.cell.solve(message, 1e3 * (now_s - job.arrival_s))
+            if isinstance(message, Request):
+                return self.cell.decide(message, 1e3 * (now_s - job.arrival_s))
             if message is None:
                 self.cell.controller.tidy()
+            elif isinstance(message, Sounding):
+                self.cell.observe(message)
             else:
                 self.cell.report(message)
+        except ProtocolError as error:
+            return refusal(message, error.code, str(error))
         except ValueError as error:
             return refusal(message, Code.BAD_INPUT, str(error))
         except BaseException as error:  # a panic in Clarabel is not an Exception
@@ -82,7 +133,13 @@ class Session:
         return None
 
 
+def _is_urgent(job: Job) -> bool:
+    return type(job.message) is Request and job.message.budget_ms is not None
+
+
 def refusal(message: object, code: Code, cause: str) -> Error:
     """The error that refuses `message`, and names it."""
-    slot = message.slot if isinstance(message, Csi) else None
+    if isinstance(message, Sounding):
+        return Error(code, cause, sounding=message.slot)
+    slot = message.slot if isinstance(message, Csi | Request) else None
     return Error(code, cause, slot, message.revision if isinstance(message, Hello) else None)

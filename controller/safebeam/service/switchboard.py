@@ -26,6 +26,8 @@ from safebeam_protocol import (
     Message,
     OutageReport,
     ProtocolError,
+    Request,
+    Sounding,
     Welcome,
     encode,
     limits,
@@ -70,9 +72,8 @@ class Switchboard:
         try:
             number, message = decode_with_session(frame)
         except ProtocolError as error:
-            self._refuse(
-                route, error.session, Error(error.code, str(error), error.slot, error.revision)
-            )
+            named = error.slot, error.revision, error.sounding
+            self._refuse(route, error.session, Error(error.code, str(error), *named))
             return
         session = self.sessions.get((key, number))
         try:
@@ -81,10 +82,12 @@ class Switchboard:
                 if session is None:
                     return
             session.route, session.heard_s = route, arrival_s
-            if type(message) is Csi:
-                if session.slot < 0 and (names := unknown_fields(frame)):
-                    self._count("ignored", "ignored fields", cell=session.label, fields=names)
+            if type(message) is Csi or type(message) is Request:
+                self._notice_typos(session, message, frame)
                 self._accept_update(session, message, arrival_s)
+            elif type(message) is Sounding:
+                self._notice_typos(session, message, frame)
+                self._accept_sounding(session, message, len(frame), arrival_s)
             elif type(message) is OutageReport:
                 self._accept_report(session, message, arrival_s)
             elif type(message) is Hello:
@@ -107,6 +110,8 @@ class Switchboard:
         elif job.message is not None:
             if reply is not None:
                 self._send_answer(session, job, reply)
+            elif type(job.message) is Sounding:
+                self.counts["sounded"] += 1
             for observer in self.observers:
                 observer.observe(session, job, reply)
         session.busy = bool(session.jobs)
@@ -138,7 +143,7 @@ class Switchboard:
             self.counts["solved"] += 1
             if session.unwrap(reply.slot) == session.slot:
                 session.slot_reply = frame
-            if session.cell and not session.closed and session.cell.controller.untidy:
+            if session.untidy:
                 session.jobs.appendleft(Job(None, job.arrival_s))
 
     def _meet(self, route: bytes, key: str, number: int, message: Message) -> Session | None:
@@ -147,7 +152,7 @@ class Switchboard:
             self._send(route, encode(Health(self.ready, len(self.sessions), self.counts)))
         elif type(message) is Hello:
             return self._open(key, number, message.cell)
-        elif isinstance(message, Csi | OutageReport | Heartbeat):
+        elif isinstance(message, Csi | Sounding | Request | OutageReport | Heartbeat):
             raise ProtocolError("this session has no cell: send a hello", Code.UNKNOWN_CELL)
         elif not isinstance(message, Goodbye | Error):
             raise ProtocolError(_WRONG_WAY, Code.UNSUPPORTED)
@@ -194,18 +199,33 @@ class Switchboard:
         self._enqueue(session, Job(hello, now_s, unknown_fields(frame)))
         self._reassure(session)
 
-    def _accept_update(self, session: Session, csi: Csi, now_s: float) -> None:
-        slot = session.unwrap(csi.slot)
+    def _notice_typos(self, session: Session, message: Message, frame: bytes) -> None:
+        if type(message) not in session.seen:
+            session.seen.add(type(message))
+            if names := unknown_fields(frame):
+                self._count("ignored", "ignored fields", cell=session.label, fields=names)
+
+    def _accept_sounding(
+        self, session: Session, sounding: Sounding, size: int, now_s: float
+    ) -> None:
+        if not limits.soundings_fit([size, *(job.size for job in session.jobs if job.size)]):
+            raise ProtocolError(
+                f"the sounding of slot {sounding.slot} found the queue full", Code.BUSY
+            )
+        self._enqueue(session, Job(sounding, now_s, size=size))
+
+    def _accept_update(self, session: Session, asked: Csi | Request, now_s: float) -> None:
+        slot = session.unwrap(asked.slot)
         if slot > session.slot:
-            if session.jobs and session.withdraw_update():
+            if session.withdraw(type(asked)):
                 self.counts["superseded"] += 1
             session.slot, session.slot_reply = slot, None
-            self._enqueue(session, Job(csi, now_s))
+            self._enqueue(session, Job(asked, now_s))
         elif slot == session.slot:
             self._repeat(session, session.slot_reply)
         else:
             raise ProtocolError(
-                f"slot {csi.slot} is older than slot {csi.slot + session.slot - slot}; "
+                f"slot {asked.slot} is older than slot {asked.slot + session.slot - slot}; "
                 "for slots that wrap, give the hello a slot_period",
                 Code.STALE,
             )

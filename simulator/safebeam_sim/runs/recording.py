@@ -1,14 +1,15 @@
 """The logs of ``safebeam serve --record``: each cell's messages, without the true channel."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from safebeam.numerics.arrays import Complexes
 from safebeam.runlog import read_header, read_records
-from safebeam_protocol import Beamformers, Csi, Message, decode
+from safebeam_protocol import Beamformers, Csi, Message, Request, Sounding, decode
 
 SOURCE = "service"
 
@@ -17,6 +18,30 @@ class Entry(NamedTuple):
     cell: str
     time_ms: float
     message: Message
+
+
+class _Estimates:
+    """The newest rows of each user in one cell."""
+
+    def __init__(self) -> None:
+        self._rows: dict[int, Complexes] = {}
+
+    def note(self, message: Csi | Sounding) -> None:
+        if isinstance(message, Sounding):
+            for user_id in message.forget or ():
+                self._rows.pop(user_id, None)
+        each = np.moveaxis(message.H, -2, 0)
+        for user_id, rows in zip(message.user_ids or range(len(each)), each, strict=False):
+            if rows.any():
+                self._rows[user_id] = rows.copy()
+
+    def of(self, user_ids: tuple[int, ...], layout: tuple[int, ...]) -> Complexes:
+        """A channel with this `layout`: any subbands, then antennas."""
+        H = np.zeros((*layout[:-1], len(user_ids), layout[-1]), np.complex128)
+        for k, user_id in enumerate(user_ids):
+            if (rows := self._rows.get(user_id)) is not None and rows.shape == layout:
+                H[..., k, :] = rows
+        return H
 
 
 def is_recording(log: Path) -> bool:
@@ -37,15 +62,26 @@ def entries(log: Path) -> Iterator[Entry]:
 
 
 def exchanges(log: Path) -> Iterator[tuple[Entry, Csi, Beamformers]]:
-    """Each answered update: its entry, and the two messages."""
+    """Each answered update or request: its entry, the estimates behind it, and its reply.
+
+    For a request, those are its users' newest, with zeros for a user that has none.
+    """
     asked: dict[str, Entry] = {}
+    newest: defaultdict[str, _Estimates] = defaultdict(_Estimates)
     for entry in entries(log):
-        if isinstance(entry.message, Csi):
+        message = entry.message
+        if isinstance(message, Csi | Sounding):
+            newest[entry.cell].note(message)
+        if isinstance(message, Csi | Request):
             asked[entry.cell] = entry
-        elif isinstance(entry.message, Beamformers) and entry.cell in asked:
+        elif isinstance(message, Beamformers) and entry.cell in asked:
             question = asked.pop(entry.cell)
-            if isinstance(question.message, Csi) and question.message.slot == entry.message.slot:
-                yield question, question.message, entry.message
+            update = question.message
+            if isinstance(update, Request):
+                H = newest[entry.cell].of(update.user_ids, message.W.shape[:-1])
+                update = Csi(update.slot, H, update.user_ids)
+            if isinstance(update, Csi) and update.slot == message.slot:
+                yield question, update, message
 
 
 def summarise(log: Path) -> dict[str, Any]:
@@ -62,7 +98,7 @@ def summarise(log: Path) -> dict[str, Any]:
         served += int(beams.served.sum())
         power += float(np.vdot(beams.W, beams.W).real)
     if not elapsed_ms:
-        raise ValueError(f"{log} holds no answered CSI update")
+        raise ValueError(f"{log} holds no answered CSI update or request")
     return {
         "cells": sorted(cells),
         "updates": len(elapsed_ms),

@@ -9,7 +9,7 @@ import numpy as np
 
 from safebeam.runlog import SUFFIX, LogWriter, read_header
 from safebeam.service import Cell
-from safebeam_protocol import CellSpec, Csi, Hello, Message, encode
+from safebeam_protocol import CellSpec, Csi, Hello, Message, Request, Sounding, encode
 from safebeam_sim.radio import Block
 from safebeam_sim.results import Channels, Run, read_run
 from safebeam_sim.runs import recording
@@ -58,7 +58,7 @@ def replay_run(log: Path, changes: Changes, directory: Path) -> Run:
 
 
 def replay_recording(log: Path, changes: Changes, directory: Path) -> Path:
-    """A service's hellos and updates again, with a new log in `directory`.
+    """A service's hellos, updates, soundings and requests again, with a new log in `directory`.
 
     Outage reports are left out: they are evidence about the recorded beams, not about these.
     """
@@ -78,17 +78,22 @@ def replay_recording(log: Path, changes: Changes, directory: Path) -> Path:
                 else:
                     cells[name] = Cell(asked)
                 handled = [asked]
-            elif isinstance(message, Csi) and name in cells:
+            elif isinstance(message, Csi | Request) and name in cells:
                 update = message._replace(budget_ms=changes.budget_ms)
                 handled = [update, *_answer(cells[name], update)]
+            elif isinstance(message, Sounding) and name in cells:
+                handled = [message, *_answer(cells[name], message)]
             for each in handled:
                 writer.append("message", {"cell": name, "time_ms": time_ms, "frame": encode(each)})
     return path
 
 
-def _answer(cell: Cell, update: Csi) -> list[Message]:
+def _answer(cell: Cell, update: Csi | Sounding | Request) -> list[Message]:
     try:
-        return [cell.solve(update)]
+        if isinstance(update, Sounding):
+            cell.observe(update)
+            return []
+        return [cell.decide(update) if isinstance(update, Request) else cell.solve(update)]
     except ValueError as error:
         logging.getLogger("safebeam").warning("slot %d is refused: %s", update.slot, error)
         return []

@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 from benchmarks.fuzz import mutants
-from safebeam.service.switchboard import Switchboard
 from safebeam_protocol import (
     Code,
     Csi,
@@ -12,29 +11,14 @@ from safebeam_protocol import (
     Heartbeat,
     OutageReport,
     ProtocolError,
+    Request,
+    Sounding,
     Welcome,
-    decode,
     encode,
 )
 from safebeam_protocol.codec import decode_with_session
+from tests.controller.service.bench import Bench
 from tests.protocol.peers import HELLO
-
-
-class Bench:
-    def __init__(self, max_cells):
-        self.sent = []
-        self.board = Switchboard(lambda _, frame: self.sent.append(frame), max_cells, expiry_s=10)
-
-    def ask(self, message, session, now_s, key=""):
-        self.deliver(encode(message, session), now_s, key)
-        return decode(self.sent[-1])
-
-    def deliver(self, frame, now_s, key=""):
-        self.board.receive(b"route", key, frame, now_s)
-        while self.board.waiting:
-            cell = self.board.waiting.popleft()
-            job = cell.jobs.popleft()
-            self.board.finish(cell, job, cell.run(job, now_s))
 
 
 def test_at_the_limit_a_quiet_cells_name_gives_no_rights():
@@ -61,15 +45,16 @@ def test_goodbye_frees_a_place_but_unfinished_jobs_cannot_pile_up():
 
 def test_mutated_frames_reach_a_cell_and_never_fault_it():
     bench = Bench(max_cells=64)
-    for frame in mutants(3000, seed=2):
+    for frame in mutants(10_000, seed=2):
         with suppress(ProtocolError):
             session, message = decode_with_session(frame)
-            if isinstance(message, Csi | OutageReport):
+            if isinstance(message, Csi | Sounding | Request | OutageReport):
                 bench.ask(Goodbye(), session, now_s=0)
-                bench.ask(HELLO._replace(learning=True), session, now_s=0)
+                bench.ask(HELLO._replace(learning=True, sizes=((2, 2),)), session, now_s=0)
         bench.deliver(frame, now_s=0)
     counts = bench.board.counts
     assert counts["solved"] > 10
+    assert counts["sounded"] > 10
     assert counts[Code.BAD_INPUT] > 10
     assert counts[Code.INTERNAL] == 0
 
