@@ -63,6 +63,25 @@ static void put_user_counts(msgpack_packer *p, const char *key, const unsigned v
     for (int user = 0; user < USERS; user++) msgpack_pack_uint64(p, values[user]);
 }
 
+/* The users for which `chosen` is true, or all if it is NULL. */
+static void put_users(msgpack_packer *p, const char *key, const bool chosen[USERS]) {
+    size_t count = 0;
+    for (int user = 0; user < USERS; user++) count += !chosen || chosen[user];
+    put_text(p, key);
+    msgpack_pack_array(p, count);
+    for (unsigned user = 0; user < USERS; user++)
+        if (!chosen || chosen[user]) msgpack_pack_uint64(p, user);
+}
+
+static void put_channel(msgpack_packer *p, const link_state *link, const double complex *H) {
+    put_text(p, "H");
+    msgpack_pack_array(p, link->spec.subbands ? 4 : 3);
+    if (link->spec.subbands) msgpack_pack_uint64(p, link->spec.subbands);
+    msgpack_pack_uint64(p, USERS);
+    msgpack_pack_uint64(p, ANTENNAS);
+    msgpack_pack_bin_with_body(p, H, subbands_of(link) * USERS * ANTENNAS * sizeof *H);
+}
+
 /* Starts a message that has this many fields besides the three that all have. */
 static msgpack_packer *begin(draft *d, const link_state *link, const char *type, size_t fields) {
     msgpack_sbuffer_init(&d->buffer);
@@ -74,9 +93,19 @@ static msgpack_packer *begin(draft *d, const link_state *link, const char *type,
     return &d->packer;
 }
 
-static void send_draft(draft *d, link_state *link) {
-    zmq_send(link->socket, d->buffer.data, d->buffer.size, ZMQ_DONTWAIT);
+static bool send_draft(draft *d, link_state *link) {
+    bool sent = zmq_send(link->socket, d->buffer.data, d->buffer.size, ZMQ_DONTWAIT) >= 0;
     msgpack_sbuffer_destroy(&d->buffer);
+    return sent;
+}
+
+static void await_beams(link_state *link, uint64_t slot, double budget_ms) {
+    if (link->updates == 0 || slot != link->sent_slot) { /* a repeat is as old as the first */
+        size_t place = link->updates++ % REMEMBERED_UPDATES;
+        link->sent[place].slot = slot;
+        link->sent[place].expiry_ms = budget_ms > 0 ? now_ms() + budget_ms + GRACE_MS : INFINITY;
+    }
+    link->sent_slot = slot;
 }
 
 void link_send_hello(link_state *link) {
@@ -110,12 +139,7 @@ void link_send_update(link_state *link, const update *csi) {
     draft d;
     msgpack_packer *p = begin(&d, link, "csi", 2 + (csi->budget_ms > 0) + 3 * csi->timed);
     put_count(p, "slot", csi->slot);
-    put_text(p, "H");
-    msgpack_pack_array(p, link->spec.subbands ? 4 : 3);
-    if (link->spec.subbands) msgpack_pack_uint64(p, link->spec.subbands);
-    msgpack_pack_uint64(p, USERS);
-    msgpack_pack_uint64(p, ANTENNAS);
-    msgpack_pack_bin_with_body(p, csi->H, subbands_of(link) * USERS * ANTENNAS * sizeof *csi->H);
+    put_channel(p, link, csi->H);
     if (csi->budget_ms > 0) put_number(p, "budget_ms", csi->budget_ms);
     if (csi->timed) {
         put_number(p, "csi_time_ms", csi->csi_time_ms);
@@ -123,27 +147,43 @@ void link_send_update(link_state *link, const update *csi) {
         put_number(p, "apply_until_ms", csi->apply_until_ms);
     }
     send_draft(&d, link);
-    if (link->updates == 0 || csi->slot != link->sent_slot) { /* a repeat is as old as the first */
-        size_t place = link->updates++ % REMEMBERED_UPDATES;
-        link->sent[place].slot = csi->slot;
-        link->sent[place].expiry_ms =
-            csi->budget_ms > 0 ? now_ms() + csi->budget_ms + GRACE_MS : INFINITY;
-    }
-    link->sent_slot = csi->slot;
+    await_beams(link, csi->slot, csi->budget_ms);
 }
 
 void link_send_csi(link_state *link, uint64_t slot, double complex H[USERS][ANTENNAS]) {
     link_send_update(link, &(update){.slot = slot, .H = &H[0][0]});
 }
 
+bool link_send_sounding(link_state *link, const link_sounding *sounding) {
+    draft d;
+    msgpack_packer *p = begin(&d, link, "sounding", 3 + (sounding->forget != NULL));
+    put_count(p, "slot", sounding->slot);
+    put_channel(p, link, sounding->H);
+    put_number(p, "csi_time_ms", sounding->csi_time_ms);
+    if (sounding->forget) put_users(p, "forget", sounding->forget);
+    return send_draft(&d, link);
+}
+
+void link_send_request(link_state *link, const link_request *request) {
+    draft d;
+    size_t fields = 4 + (request->budget_ms > 0) + (request->weights != NULL);
+    msgpack_packer *p = begin(&d, link, "request", fields);
+    put_count(p, "slot", request->slot);
+    put_users(p, "user_ids", NULL);
+    put_number(p, "apply_time_ms", request->apply_time_ms);
+    put_number(p, "apply_until_ms", request->apply_until_ms);
+    if (request->budget_ms > 0) put_number(p, "budget_ms", request->budget_ms);
+    if (request->weights) put_reals(p, "weights", request->weights, USERS);
+    send_draft(&d, link);
+    await_beams(link, request->slot, request->budget_ms);
+}
+
 void link_send_report(link_state *link, uint64_t slot, const unsigned promised_slots[USERS],
                       const unsigned outage_slots[USERS]) {
-    unsigned ids[USERS];
-    for (unsigned user = 0; user < USERS; user++) ids[user] = user;
     draft d;
     msgpack_packer *p = begin(&d, link, "outage_report", 4);
     put_count(p, "slot", slot);
-    put_user_counts(p, "user_ids", ids);
+    put_users(p, "user_ids", NULL);
     put_user_counts(p, "promised_slots", promised_slots);
     put_user_counts(p, "outage_slots", outage_slots);
     send_draft(&d, link);

@@ -28,6 +28,22 @@ typedef struct {
     double csi_time_ms, apply_time_ms, apply_until_ms;
 } update;
 
+/* An estimate that asks for nothing. Its rows are the users 0 to USERS - 1; zeros skip one. */
+typedef struct {
+    uint64_t slot;
+    const double complex *H; /* [subbands][USERS][ANTENNAS] */
+    double csi_time_ms;
+    const bool *forget; /* [USERS], true where a row now stands for a new user; or NULL */
+} link_sounding;
+
+/* Asks for beams for all USERS, from the soundings so far. Its slot counts as an update's. */
+typedef struct {
+    uint64_t slot;
+    double apply_time_ms, apply_until_ms;
+    double budget_ms;      /* 0 for none */
+    const double *weights; /* [USERS], with 0 for a user without data; or NULL */
+} link_request;
+
 /* One subband's. */
 typedef struct {
     uint64_t slot;
@@ -69,6 +85,8 @@ void link_close(link_state *link);
 void link_send_hello(link_state *link);
 void link_send_update(link_state *link, const update *csi);
 void link_send_csi(link_state *link, uint64_t slot, double complex H[USERS][ANTENNAS]);
+bool link_send_sounding(link_state *link, const link_sounding *sounding); /* false if dropped */
+void link_send_request(link_state *link, const link_request *request);
 void link_send_report(link_state *link, uint64_t slot, const unsigned promised_slots[USERS],
                       const unsigned outage_slots[USERS]);
 

@@ -1,9 +1,10 @@
 /* A base station in closed loop with `safebeam serve`. Its radio is two functions to replace:
  * `sound` estimates the channel, and `sinr` measures what each user gets.
  *
- *     station [-s SUBBANDS] [-r] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]
+ *     station [-s SUBBANDS] [-r] [-p PERIOD] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]
  *
  * With -s it sends a band, and with -r it asks for the most rate and not the least power.
+ * With -p it sends a sounding only every PERIOD slots of 1 ms, and a request in each.
  */
 
 #define _POSIX_C_SOURCE 200809L
@@ -24,6 +25,7 @@ static cell_spec spec = {.name = "c-station", .sinr_db = 7, .outage = 0.1,
                          .noise_power = 0.1, .measurement_noise = 0.002, .max_power = 10};
 
 static size_t subbands = 1;
+static uint64_t period; /* 0 for an update in every slot */
 static double complex truth[MAX_SUBBANDS][USERS][ANTENNAS], estimate[MAX_SUBBANDS][USERS][ANTENNAS];
 static beams band[MAX_SUBBANDS];
 
@@ -71,14 +73,26 @@ static tally score(int user) {
     return spec.for_rate ? (tally){1, rate > 0, bits < rate || rate == 0, bits < rate} : t;
 }
 
+static void ask(link_state *link, uint64_t slot) {
+    const double complex *H = &estimate[0][0][0];
+    double now_ms = (double)slot;
+    if (period == 0) {
+        link_send_update(link, &(update){.slot = slot, .H = H});
+        return;
+    }
+    if (slot % period == 0)
+        link_send_sounding(link, &(link_sounding){.slot = slot, .H = H, .csi_time_ms = now_ms});
+    link_send_request(
+        link, &(link_request){.slot = slot, .apply_time_ms = now_ms, .apply_until_ms = now_ms});
+}
+
 /* Waits for one slot's beams, repeating whatever went unanswered. A real radio would not wait:
  * it calls link_receive with a timeout of 0 once a slot, and keeps its old beams meanwhile. */
 static bool exchange(link_state *link, uint64_t slot) {
-    update csi = {.slot = slot, .H = &estimate[0][0][0]};
     link_event event = LINK_SILENT;
     for (int silences = 0; silences < MAX_SILENCES && event != LINK_REFUSED;) {
         if (event == LINK_SILENT || event == LINK_WELCOMED) {
-            if (link->welcomed) link_send_update(link, &csi);
+            if (link->welcomed) ask(link, slot);
             else link_send_hello(link);
         }
         event = link_receive(link, REPEAT_MS, band);
@@ -101,8 +115,9 @@ static const char *read_key(const char *path, char key[41]) {
 
 /* Reads the options into the spec, and returns how many arguments follow them; -1 for a bad one. */
 static int read_options(int argc, char **argv) {
-    for (int option; (option = getopt(argc, argv, "s:r")) != -1;) {
+    for (int option; (option = getopt(argc, argv, "s:rp:")) != -1;) {
         if (option == 'r') spec.for_rate = spec.learning = true;
+        else if (option == 'p' && atol(optarg) > 0) period = (uint64_t)atol(optarg);
         else if (option != 's' || atol(optarg) < 1 || atol(optarg) > MAX_SUBBANDS) return -1;
         else spec.subbands = subbands = (size_t)atol(optarg);
     }
@@ -116,7 +131,9 @@ int main(int argc, char **argv) {
     char **words = argv + optind;
     long slots = count == 2 || count == 4 ? atol(words[1]) : 0;
     if (slots < 1) {
-        fprintf(stderr, "usage: %s [-s SUBBANDS] [-r] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]\n",
+        fprintf(stderr,
+                "usage: %s [-s SUBBANDS] [-r] [-p PERIOD] ENDPOINT SLOTS "
+                "[STATION.key CONTROLLER.pub]\n",
                 argv[0]);
         return 2;
     }

@@ -43,6 +43,15 @@ def test_closes_the_loop_on_a_band(station, options):
     assert summary["outage_delivered"] < 1.1 * summary["outage_target"]
 
 
+def test_asks_in_every_slot_and_sounds_in_every_third(station):
+    with serving() as server:
+        result = run(station, "-s", "12", "-r", "-p", "3", server.endpoint, "600")
+        assert (server.switchboard.counts["sounded"] >= 200, result.stderr) == (True, "")
+    summary = json.loads(result.stdout)
+    assert summary["served_fraction"] > 0.5
+    assert summary["outage_delivered"] < 1 - summary["served_fraction"] + summary["outage_target"]
+
+
 def test_starts_first_and_outlives_a_controller(station):
     endpoint = free_endpoint()
     with started(station, endpoint, "1000000") as process:
