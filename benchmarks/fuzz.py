@@ -18,7 +18,8 @@ _HEADERS = [bytes([kind]) + b"\x7f\xff\xff\xff" for kind in b"\xc6\xc9\xdb\xdd\x
 _SPLICES = [*_HEADERS, b"\x91" * 2000, b"\x81\xa1a" * 2000, b"\xd6\xff", b"\xc7\x0c\xff", b"\xc1"]
 _SCALARS = [
     *(None, True, False, 0, 1, 2, -1, 65, 257, 2**31, 2**64 - 1, -(2**63), 0.5, 1e308),
-    *(float("nan"), float("inf"), "", "csi", "hello", "\0", "é" * 65, "x" * 1001),
+    *(float("nan"), float("inf"), "", "csi", "hello", "sounding", "request"),
+    *("\0", "é" * 65, "x" * 1001),
     *(bytes(size) for size in (0, 1, 8, 15, 16, 32, 64, 2056, 16 * 257)),
     msgpack.ExtType(1, b"x"),
 ]

@@ -15,7 +15,7 @@ import psutil
 import zmq
 
 from benchmarks.problems import track
-from safebeam_protocol import Beamformers, CellSpec, Client, Csi, Error, Hello
+from safebeam_protocol import Beamformers, CellSpec, Client, Csi, Error, Hello, Request
 from safebeam_protocol.messages import Complexes
 
 SPEC = CellSpec(sinr_db=7.0, outage=0.1, noise_power=0.1, error_variance=0.002)
@@ -80,8 +80,11 @@ def channels(slots: int, num_users: int, num_antennas: int, seed: int = 0) -> Co
     return track(seed, slots, num_users, num_antennas, correlation=0.999)
 
 
-def exchange(client: Client, csi: Csi) -> Beamformers:
-    client.send_csi(csi)
+def exchange(client: Client, asked: Csi | Request) -> Beamformers:
+    if isinstance(asked, Csi):
+        client.send_csi(asked)
+    else:
+        client.send_request(asked)
     return await_beams(client)
 
 

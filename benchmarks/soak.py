@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.service_common import channels, exchange, hello, service
 from benchmarks.tables import parser
-from safebeam_protocol import CellSpec, Client, Csi, Hello, OutageReport
+from safebeam_protocol import CellSpec, Client, Csi, Hello, OutageReport, Request, Sounding
 from safebeam_protocol.probe import check_health
 from safebeam_sim.radio import Link
 from safebeam_sim.scenario import make_scenario
@@ -20,6 +20,7 @@ _FLOOD_USERS, _FLOOD_ANTENNAS = 12, 16
 _CYCLE = 1000  # slots, through which the channels run forth and back
 _SAMPLES = 20  # of memory
 _BAND_EVERY = 10  # of the steady cell's slots
+_SOUNDED_EVERY = 2  # of the band's slots
 _FRAME = 1024  # slots of 1 ms, after which the band's counter and clock wrap
 
 
@@ -28,7 +29,10 @@ def _there_and_back(slot: int) -> int:
 
 
 def _flood(endpoint: str, stop: Event, rate: "multiprocessing.Queue[float]") -> None:
-    """Measures the rate at which it can be served, reports that, and sends `_FLOOD` times it."""
+    """Measures the rate at which it can be served, reports that, and sends `_FLOOD` times it.
+
+    Updates take turns with soundings and requests.
+    """
     H = channels(_CYCLE + 1, _FLOOD_USERS, _FLOOD_ANTENNAS, seed=1)
     with Client(endpoint, hello("flood", _FLOOD_ANTENNAS, _FLOOD_USERS)) as client:
         exchange(client, Csi(0, H[0]))
@@ -41,13 +45,18 @@ def _flood(endpoint: str, stop: Event, rate: "multiprocessing.Queue[float]") -> 
         while not stop.wait(0.001):
             due = _CYCLE + int(_FLOOD * served * (time.perf_counter() - began))
             while slot < due:
-                client.send_csi(Csi(slot, H[_there_and_back(slot // _FLOOD)]))
+                channel = H[_there_and_back(slot // _FLOOD)]
+                if slot // _CYCLE % 2:
+                    client.send_csi(Csi(slot, channel))
+                else:
+                    client.send_sounding(Sounding(slot, channel, slot))
+                    client.send_request(Request(slot, tuple(range(_FLOOD_USERS)), slot))
                 slot += 1
             client.poll()
 
 
 def _band(endpoint: str) -> Generator[float, None, None]:
-    """Each step is an update that uses every option of the wire. Yields the share with a rate."""
+    """Each step is a request that uses every option of the wire. Yields the share with a rate."""
     moving = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 40}
     link = Link(make_scenario({"subbands": 24, "channel": moving, "csi": {"random_phase": True}}))
     spec = CellSpec(-10, 0.1, 0.1, max_power=24, max_antenna_power=4, measurement_noise=0.002)
@@ -57,8 +66,10 @@ def _band(endpoint: str) -> Generator[float, None, None]:
         for slot in itertools.count():
             users = (0, 1, 2, 3 + slot // 500)  # one is replaced now and then
             now = slot % _FRAME
-            times = np.full(4, now), (now + 1) % _FRAME
-            beams = exchange(client, Csi(now, link.take(1).csi[0], users, None, *times))
+            H, left = link.take(1).csi[0], (users[-1] - 1,) if slot >= 500 else None
+            if slot % _SOUNDED_EVERY == 0:
+                client.send_sounding(Sounding(now, H, np.full(4, now), users, forget=left))
+            beams = exchange(client, Request(now, users, (now + 1) % _FRAME))
             client.send_report(OutageReport(now, users, (1,) * 4, (int(slot % 10 == 0),) * 4))
             yield float(np.mean(beams.rate > 0))
 
@@ -104,7 +115,7 @@ def main() -> None:
     print("| Measure | Measured |\n|---|---|")
     print(f"| Slots of the steady 4×4 cell answered | {answered:,} of {slots:,} |")
     print(f"| Its round trip: p50, p99, max | {p50:.2f}, {p99:.2f}, {worst:.1f} ms |")
-    print(f"| Updates of the band, and users with a rate | {len(rated):,}, {np.mean(rated):.1%} |")
+    print(f"| Requests of the band, and users with a rate | {len(rated):,}, {np.mean(rated):.1%} |")
     print(f"| Flood received / rate served alone | {flood_rate / served_rate:.1f} |")
     print(f"| Flood received, and solved, a second | {flood_rate:,.0f}, {solved / seconds:,.0f} |")
     print(f"| Memory, from a tenth of the run on | {min(settled):.1f} to {max(settled):.1f} MB |")
