@@ -50,7 +50,7 @@ class Run:
         promised_sinr_db: Per user, where `served`; below the spec's only under relaxed targets.
         predicted_outage: Per user: what the controller expected of the beams in use, or NaN.
         power: Total transmit power.
-        due: Whether the base station had CSI to send.
+        due: Whether the base station had an update, or a request, to send.
         missed: Whether the beams for this slot's update came late or never.
         latency_ms: From this slot's update being sent to its beams being received, or NaN.
         rung: The rung that answered this slot's update, or an empty string.

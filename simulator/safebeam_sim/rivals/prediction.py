@@ -24,13 +24,18 @@ class LinearPredictor:
         self._aligning = aligning
         self._past: deque[Complexes] = deque(maxlen=ORDER + _FURTHEST + 2)  # newest first
         self._sums: dict[int, tuple[Complexes, int]] = {}  # by lead, with how many fits they hold
+        self._predicted: dict[int, Complexes] = {}  # by lead, so that each fits an estimate once
 
-    def forecast(self, H: Complexes, lead: float) -> Complexes:
-        """Take in `H`, (subbands, users, antennas), and look `lead` intervals past it."""
+    def observe(self, H: Complexes) -> None:
+        """Take in `H`, (subbands, users, antennas)."""
         rows = np.ascontiguousarray(H.swapaxes(0, 1))
         self._past.appendleft(
             _aligned(rows, self._past[0]) if self._aligning and self._past else rows
         )
+        self._predicted.clear()
+
+    def forecast(self, lead: float) -> Complexes:
+        """The channel `lead` intervals past the newest estimate."""
         whole, part = divmod(min(1.0 if _NEAR_ENOUGH < lead < 1 else lead, _FURTHEST), 1)
         early = self._ahead(int(whole))
         if part:
@@ -39,6 +44,11 @@ class LinearPredictor:
         return early.swapaxes(0, 1)
 
     def _ahead(self, lead: int) -> Complexes:
+        if lead not in self._predicted:
+            self._predicted[lead] = self._fit_and_predict(lead)
+        return self._predicted[lead]
+
+    def _fit_and_predict(self, lead: int) -> Complexes:
         newest, past = self._past[0], list(self._past)
         if lead == 0 or len(past) < lead + ORDER:
             return newest

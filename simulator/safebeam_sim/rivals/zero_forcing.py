@@ -1,7 +1,7 @@
 """Zero-forcing, plain or regularised and predicted, with an outer loop on each user's back-off.
 
-It schedules every user in every slot, and so marks all as served. Its constants were tuned on
-Sionna's drops, for the least power, or the most goodput, at the outage target.
+It schedules every sounded user in every slot, and so marks all as served. Its constants were tuned
+on Sionna's drops, for the least power, or the most goodput, at the outage target.
 """
 
 import math
@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam_protocol import Beamformers, Csi, OutageReport
+from safebeam.solution import Reason
+from safebeam_protocol import Beamformers, Csi, OutageReport, Request, Sounding
 from safebeam_sim.rivals.prediction import LinearPredictor
 from safebeam_sim.scenario import Scenario
 
@@ -23,7 +24,7 @@ _INSIDE = 1 - 1e-12
 
 
 class ZeroForcing:
-    """Answers updates as the service's `Cell` does, by the scenario's method, `zf` or `rzf`."""
+    """Answers messages as the service's `Cell` does, by the scenario's method, `zf` or `rzf`."""
 
     def __init__(self, scenario: Scenario, predicting: bool = True) -> None:
         spec, users = scenario.spec, scenario.users
@@ -39,32 +40,46 @@ class ZeroForcing:
         self._latest = np.zeros((scenario.subbands, users, scenario.antennas), np.complex128)
         impaired = scenario.csi.random_phase or scenario.csi.timing_ns > 0
         self._aligning = impaired or scenario.trace.file is not None
-        self._predicting = predicting and self._name == "rzf"
+        self._predicting = predicting and self._name == "rzf" and scenario.ages
         self.forget_channels()
 
     def forget_channels(self) -> None:
         """Keep only the back-offs."""
         self._latest[:] = 0
+        self._sounded: list[int] = []
+        self._measured_ms = 0.0
         self._predictor = LinearPredictor(self._aligning) if self._predicting else None
 
     def solve(self, csi: Csi) -> Beamformers:
-        users = list(csi.user_ids or range(len(self._noise)))
-        self._latest[:, users] = csi.H
-        H = self._latest
-        if self._predictor is not None and csi.apply_time_ms is not None:
-            middle_ms = (csi.apply_time_ms + (csi.apply_until_ms or csi.apply_time_ms)) / 2
-            lead = (middle_ms - np.max(np.asarray(csi.csi_time_ms))) / self._interval_ms
-            H = self._predictor.forecast(H.copy(), round(float(lead), 6))
-        H = H[:, users] / np.sqrt(self._noise[users])[:, None]
-        W, sinr_db = (self._most_rate if self._for_rate else self._least_power)(H, users)
-        rate = np.log2(1 + 10 ** (sinr_db / 10)).mean(axis=0)
-        part = slice(None) if csi.H.ndim == 3 else 0
-        served, outage = (
-            np.ones(sinr_db.shape, np.bool_),
-            np.full(sinr_db.shape, self._outage[users]),
-        )
-        each = served[part], outage[part], sinr_db[part]
-        return Beamformers(csi.slot, W[part], *each, self._name, rate=rate)
+        users = csi.user_ids or tuple(range(len(self._noise)))
+        measured_ms = 0.0 if csi.csi_time_ms is None else csi.csi_time_ms
+        self.observe(Sounding(csi.slot, csi.H, measured_ms, users))
+        return self.decide(Request(csi.slot, users, csi.apply_time_ms or 0.0, csi.apply_until_ms))
+
+    def observe(self, sounding: Sounding) -> None:
+        self._sounded = list(sounding.user_ids or range(len(self._noise)))
+        self._latest[:, self._sounded] = sounding.H
+        self._measured_ms = float(np.max(sounding.csi_time_ms))
+        if self._predictor is not None:
+            self._predictor.observe(self._latest.copy())
+
+    def decide(self, request: Request) -> Beamformers:
+        """A user that was not in the newest sounding gets nothing."""
+        ids, (subbands, _, antennas) = np.array(request.user_ids), self._latest.shape
+        known = np.isin(ids, self._sounded)
+        W = np.zeros((subbands, antennas, len(ids)), np.complex128)
+        sinr_db = np.full((subbands, len(ids)), self._target_db[ids])
+        if users := ids[known].tolist():
+            H = self._forecast(request)[:, users] / np.sqrt(self._noise[users])[:, None]
+            design = self._most_rate if self._for_rate else self._least_power
+            W[..., known], sinr_db[:, known] = design(H, users)
+        rate = known * np.log2(1 + 10 ** (sinr_db / 10)).mean(axis=0)
+        served = np.full(sinr_db.shape, known)
+        outage = np.where(served, self._outage[ids], 1.0)
+        reason = ~served * np.uint8(Reason.LEARNING)
+        part = slice(None) if subbands > 1 else 0
+        each = W[part], served[part], outage[part], sinr_db[part]
+        return Beamformers(request.slot, *each, self._name, reason=reason[part], rate=rate)
 
     def report(self, report: OutageReport) -> None:
         users, per_slot = list(report.user_ids), 1 if self._for_rate else len(self._latest)
@@ -74,6 +89,14 @@ class ZeroForcing:
         self._backoff_db[users] += np.minimum(step, most / slots.clip(1)) * (missed - allowed)
         if not self._for_rate:
             self._backoff_db.clip(LOWEST_DB, HIGHEST_DB, out=self._backoff_db)
+
+    def _forecast(self, request: Request) -> Complexes:
+        """Every user's channel in the middle of the request's window."""
+        if self._predictor is None:
+            return self._latest
+        middle_ms = (request.apply_time_ms + (request.apply_until_ms or request.apply_time_ms)) / 2
+        lead = (middle_ms - self._measured_ms) / self._interval_ms
+        return self._predictor.forecast(round(lead, 6))
 
     def _most_rate(self, H: Complexes, users: list[int]) -> tuple[Complexes, Reals]:
         """Equal subbands, shared by priority, and the rate of the SINR less the back-off."""

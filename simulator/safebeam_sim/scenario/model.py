@@ -154,6 +154,7 @@ class Control(Section):
     budget_ms: Positive | None = None
     latency_ms: NonNegative = 0.0
     hold_slots: Slots = 0
+    decide_slots: Annotated[Slots, Field(ge=1)] | None = None
     precision: Annotated[Literal["double", "single"], _Folded] = "double"
 
 
@@ -227,13 +228,15 @@ class Scenario(Section):
     @property
     def promise_slots(self) -> int:
         """For how many slots in a row one update's beams are promised."""
-        return self.csi.interval_slots + self.controller.hold_slots
+        control = self.controller
+        return (control.decide_slots or self.csi.interval_slots) + control.hold_slots
 
     @property
     def ages(self) -> bool:
         """Whether the controller is told that beams are used later than their CSI was measured."""
         oldest = self.csi.delay_slots + self.latency_slots + self.promise_slots - 1
-        return oldest > 0 and self.controller.ageing != "ignored"
+        timed = oldest > 0 or self.controller.decide_slots is not None
+        return timed and self.controller.ageing != "ignored"
 
     @field_validator("version")
     @classmethod
@@ -271,6 +274,7 @@ class Scenario(Section):
         except ValueError as error:
             raise ValueError(f"the scenario {error}") from None
         self._check_array()
+        self._check_decisions()
         if self.for_rate:
             self._check_rate()
         return self
@@ -291,6 +295,16 @@ class Scenario(Section):
             )
         if self.trace.file is not None and self.band.subcarriers > 1:
             raise ValueError("band.subcarriers must be 1: a trace has nothing between its subbands")
+
+    def _check_decisions(self) -> None:
+        every, interval = self.controller.decide_slots, self.csi.interval_slots
+        if every is not None and every > interval:
+            raise ValueError(
+                f"controller.decide_slots must be at most csi.interval_slots, {interval}, "
+                f"not {every}"
+            )
+        if every is not None and self.controller.ageing == "ignored":
+            raise ValueError("controller.decide_slots needs times, which ageing ignored withholds")
 
     def _check_rate(self) -> None:
         if self.method not in ("loading", *RIVALS):

@@ -9,7 +9,7 @@ import numpy as np
 
 from safebeam.numerics.arrays import Complexes
 from safebeam.solution import Reason
-from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport
+from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport, Request, Sounding
 from safebeam_sim.radio import Block
 from safebeam_sim.scenario import Scenario
 from safebeam_sim.station.requests import for_users
@@ -24,7 +24,7 @@ _MAX_AWAITED = 4096
 
 class _Feedback(NamedTuple):
     slot: int  # of the measurement
-    csi: Complexes
+    csi: Complexes | None  # None if nothing was fed back
     users: tuple[int, ...]
 
 
@@ -39,6 +39,7 @@ class BaseStation:
 
     CSI measured in slot ``t`` is sent in ``t + delay_slots``. Its beams are promised from
     ``latency_slots`` after that, for ``promise_slots``, and stay on air until newer ones come.
+    With ``decide_slots`` it goes as a sounding, and requests for the beams keep their own pace.
 
     Args:
         take: Gives the next so many slots of the radio link.
@@ -55,6 +56,7 @@ class BaseStation:
         # The scenario works these out anew each time, which a slot cannot afford.
         self._latency, self._promise = scenario.latency_slots, scenario.promise_slots
         self._ages, self._budget_ms = scenario.ages, scenario.budget_ms
+        self._decide_slots = scenario.controller.decide_slots
         entries = scenario.subbands * scenario.users * scenario.antennas
         fitting = _BLOCK_ENTRIES[scenario.clock] // entries
         if scenario.clock == "realtime":
@@ -71,21 +73,23 @@ class BaseStation:
         self._everyone = self._listed = tuple(range(scenario.users))
         self._listed_spec: CellSpec | None = None
 
-    def update(self, slot: int, clock: Callable[[], float]) -> Csi | None:
-        """Begin `slot`, and return the CSI update that is due in it, to be sent at once."""
+    def update(
+        self, slot: int, clock: Callable[[], float]
+    ) -> tuple[Sounding | None, Csi | Request | None]:
+        """Begin `slot`, and return what is due in it, to be sent at once and in this order."""
         if slot == self._sheet.first + self._block_slots:
             self._chores = self._close(self._sheet)
             self._sheet = Sheet(slot, self._upcoming)
         block, row = self._sheet.block, slot - self._sheet.first
         users = tuple(compress(self._everyone, block.present[row].tolist()))
-        heard = users and block.fed_back[row]
-        self._in_transit.append(_Feedback(slot, block.csi[row], users) if heard else None)
+        csi = block.csi[row] if block.fed_back[row] else None
+        self._in_transit.append(_Feedback(slot, csi, users) if users else None)
         feedback = self._in_transit.popleft()
-        self._sheet.due.append(feedback is not None)
-        if feedback is None:
-            return None
-        self._awaited.append(_Awaited(slot, feedback.users, clock()))
-        return self._request(slot, feedback)
+        sounding, asked = (None, None) if feedback is None else self._messages(slot, feedback)
+        self._sheet.due.append(asked is not None)
+        if asked is not None:
+            self._awaited.append(_Awaited(slot, self._listed, clock()))
+        return sounding, asked
 
     def accept(self, beams: Beamformers, received_s: float, usable_from: int) -> None:
         """Take a reply that came in time for slot `usable_from`, and for no earlier one."""
@@ -135,19 +139,32 @@ class BaseStation:
         reports = [report for report in self._chores if report is not None]
         return reports[0] if reports else None
 
-    def _request(self, slot: int, feedback: _Feedback) -> Csi:
+    def _messages(
+        self, slot: int, feedback: _Feedback
+    ) -> tuple[Sounding | None, Csi | Request | None]:
         measured, H, users = feedback
+        deciding = self._decide_slots is not None and measured % self._decide_slots == 0
+        if H is None and not deciding:
+            return None, None
         everyone = users == self._everyone
         if users != self._listed:
             self._listed = users
             self._listed_spec = None if everyone else for_users(self._spec, users)
-        csi_ms = from_ms = until_ms = None
-        if self._ages:
-            period_ms, start = self.scenario.period_ms, slot + self._latency
-            csi_ms, from_ms = measured * period_ms, start * period_ms
-            until_ms = (start + self._promise - 1) * period_ms
+        spec, period_ms, start = self._listed_spec, self.scenario.period_ms, slot + self._latency
+        csi_ms, window = (
+            measured * period_ms,
+            (start * period_ms, (start + self._promise - 1) * period_ms),
+        )
+        request = Request(slot, users, *window, self._budget_ms, spec=spec) if deciding else None
+        if H is None:
+            return None, request
         H = H if everyone else H[..., list(users), :]
-        return Csi(slot, H, users, self._budget_ms, csi_ms, from_ms, until_ms, self._listed_spec)
+        if self._decide_slots is not None:
+            noise = None if spec is None else spec.measurement_noise
+            return Sounding(slot, H, csi_ms, users, noise), request
+        if not self._ages:
+            return None, Csi(slot, H, users, self._budget_ms, spec=spec)
+        return None, Csi(slot, H, users, self._budget_ms, csi_ms, *window, spec)
 
     def _close(self, sheet: Sheet) -> Iterator[OutageReport | None]:
         """The steps that follow a block: record it, report its outages, and draw a later one."""

@@ -26,7 +26,8 @@ def run_slots(station: BaseStation, controller: Conversation) -> None:
 def _lockstep(station: BaseStation, controller: Conversation) -> None:
     """Simulated time stands still while the controller works, so no reply is late."""
     for slot in range(station.scenario.slots):
-        update = station.update(slot, controller.clock)
+        sounding, update = station.update(slot, controller.clock)
+        controller.send(sounding)
         if update is None:
             controller.listen()
         elif (beams := controller.ask(update)) is not None:
@@ -42,10 +43,11 @@ def _realtime(station: BaseStation, controller: Conversation) -> None:
     start = clock()
     for slot in range(scenario.slots):
         deadline = start + (slot + latency_slots) * period_s
-        update = station.update(slot, clock)
+        sounding, update = station.update(slot, clock)
+        controller.send(sounding)
         # An update whose deadline passed during a stall is missed without being sent.
-        if update is not None and clock() < deadline:
-            controller.peer.send_csi(update)
+        if clock() < deadline:
+            controller.send(update)
         station.transmit(slot)
         _tidy(station, controller)  # while the controller is busy, so that no deadline pays for it
         end = deadline if slot == scenario.slots - 1 else start + (slot + 1) * period_s

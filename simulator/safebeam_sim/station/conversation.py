@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
-from safebeam_protocol import Beamformers, Csi, Error, OutageReport, Reply, State
+from safebeam_protocol import Beamformers, Csi, Error, OutageReport, Reply, Request, Sounding, State
 
 Watch = Callable[[], None]
 
@@ -20,6 +20,8 @@ class Peer(Protocol):
     state: State
 
     def send_csi(self, csi: Csi) -> None: ...
+    def send_sounding(self, sounding: Sounding) -> bool: ...
+    def send_request(self, request: Request) -> None: ...
     def send_report(self, report: OutageReport) -> bool: ...
     def wait(self, timeout_s: float) -> list[Reply]: ...
 
@@ -50,9 +52,18 @@ class Conversation:
         while self.peer.state is not State.READY:
             next(replies)
 
-    def ask(self, update: Csi) -> Beamformers | None:
+    def send(self, message: Csi | Sounding | Request | None) -> None:
+        """A sounding is dropped if too many wait for an absent controller."""
+        if isinstance(message, Csi):
+            self.peer.send_csi(message)
+        elif isinstance(message, Request):
+            self.peer.send_request(message)
+        elif message is not None:
+            self.peer.send_sounding(message)
+
+    def ask(self, update: Csi | Request) -> Beamformers | None:
         """Send `update`, and wait for its answer, across a restart of the controller too."""
-        self.peer.send_csi(update)
+        self.send(update)
         answer = next(r for r in self._replies() if getattr(r, "slot", None) == update.slot)
         return answer if isinstance(answer, Beamformers) else None
 

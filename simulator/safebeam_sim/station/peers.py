@@ -7,7 +7,16 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
-from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport, Reply, State
+from safebeam_protocol import (
+    Beamformers,
+    CellSpec,
+    Csi,
+    OutageReport,
+    Reply,
+    Request,
+    Sounding,
+    State,
+)
 from safebeam_sim.rivals import ZeroForcing
 from safebeam_sim.scenario.model import RIVALS, Scenario
 from safebeam_sim.station.conversation import Watch
@@ -18,6 +27,8 @@ _STOP_S = 3.0
 
 class Design(Protocol):
     def solve(self, csi: Csi) -> Beamformers: ...
+    def observe(self, sounding: Sounding) -> None: ...
+    def decide(self, request: Request) -> Beamformers: ...
     def report(self, report: OutageReport) -> None: ...
 
 
@@ -40,6 +51,13 @@ class LocalCell:
 
     def send_csi(self, csi: Csi) -> None:
         self._replies.append(self.design.solve(csi))
+
+    def send_sounding(self, sounding: Sounding) -> bool:
+        self.design.observe(sounding)
+        return True
+
+    def send_request(self, request: Request) -> None:
+        self._replies.append(self.design.decide(request))
 
     def send_report(self, report: OutageReport) -> bool:
         self.design.report(report)

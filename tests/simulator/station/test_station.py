@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safebeam.runlog import Record
-from safebeam_protocol import Beamformers, Error, State
+from safebeam_protocol import Beamformers, Csi, Error, State
 from safebeam_sim.radio import Link
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.results import collect
@@ -21,11 +21,21 @@ class ZeroForcer:
     def __init__(self, delay_ms=lambda slot: 0.3):
         self.state, self.now = State.READY, 0.0
         self.updates, self.reports, self._pending, self._delay_ms = [], [], [], delay_ms
+        self.soundings = []
 
     def send_csi(self, csi):
         self.updates.append(csi)
         if (delay_ms := self._delay_ms(csi.slot)) is not None:
             self._pending.append((self.now + delay_ms / 1e3, self.answer(csi)))
+
+    def send_sounding(self, sounding):
+        self.soundings.append(sounding)
+        return True
+
+    def send_request(self, request):
+        window = request.apply_time_ms, request.apply_until_ms
+        newest = self.soundings[-1]
+        self.send_csi(Csi(request.slot, newest.H, None, None, newest.csi_time_ms, *window))
 
     def answer(self, csi):
         ones = np.ones(len(csi.H))
@@ -89,6 +99,29 @@ def test_delay_latency_and_interval_set_the_window():
     assert on_air(run) == [-1, -1, -1, 1, 1, 1, 4, 4, 4, 7]
     assert run.summary()["outage_delivered"] == [0.3, 0.3]
     assert run.summary()["outage_promised"] == [0, 0]
+
+
+def test_decisions_keep_their_own_pace_between_soundings():
+    peer = ZeroForcer()
+    csi = {"error_variance": 0, "delay_slots": 1, "interval_slots": 4}
+    run = simulate(peer, period_ms=2, csi=csi, controller={"latency_ms": 2, "decide_slots": 2})
+    assert [(each.slot, each.csi_time_ms) for each in peer.soundings] == [(1, 0), (5, 8), (9, 16)]
+    assert [update[4:7] for update in peer.updates[:3]] == [(0, 4, 6), (0, 8, 10), (8, 12, 14)]
+    assert on_air(run) == [-1, -1, 1, 1, 3, 3, 5, 5, 7, 7]
+    assert run.summary()["refusals"] == {"awaiting_csi": 0.2}
+
+
+def test_a_stall_in_real_time_costs_requests_but_no_sounding():
+    peer = ZeroForcer()
+
+    def stall():
+        peer.now = max(peer.now, 0.0065)
+
+    csi, control = {"error_variance": 0, "interval_slots": 2}, {"decide_slots": 1}
+    run = simulate(peer, stall, clock="realtime", csi=csi, controller=control)
+    assert [each.slot for each in peer.soundings] == [0, 2, 4, 6, 8]
+    assert [each.slot for each in peer.updates] == [0, 6, 7, 8, 9]
+    assert np.flatnonzero(run.missed).tolist() == [0, 1, 2, 3, 4, 5]
 
 
 def test_beams_held_over_lost_feedback_are_not_promised():
