@@ -1,6 +1,7 @@
 """Beams without a promise: fixed directions, and the powers that come closest to the targets."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -11,35 +12,42 @@ from safebeam.numerics.compiled import kernel
 from safebeam.numerics.linalg import abs2, cholesky, inner, solve_lower, solve_upper
 from safebeam.problem import Problem
 
-_THRIFT = 1e-3  # the cost of power, which keeps hopeless targets from drawing ever more
+THRIFT = 1e-3  # the cost of power, which keeps hopeless targets from drawing ever more
 _STIFFNESS = 100.0  # of the caps; what they still yield is scaled away
 
+Fit = Callable[[Reals, Reals], Reals]  # from A and C to x, as in `closest_beams`
 
-def closest_beams(problem: Problem) -> Complexes:
-    """The powers of ``min ‖A x - 1‖² + thrift ‖x‖²`` under both caps, by Lawson and Hanson's NNLS.
 
-    ``x_k`` is user k's power over what it would need alone, and ``(A x)_i = 1`` says that user i's
-    mean SINR meets its target. OSQP would do, but it takes over the process's SIGINT as it solves.
-    """
+def nnls_shares(gains: Reals, caps: Reals) -> Reals:
+    """By Lawson and Hanson's NNLS, with the caps as stiff penalties."""
     from scipy.optimize import nnls  # slow to import, and only a prepared controller needs it
 
-    W = _lone_beams(problem)
-    num_users, shares = W.shape[1], np.ones(W.shape[1])
-    with np.errstate(all="ignore"):
-        leaks = np.fmin(np.abs(problem.H @ W) ** 2 / problem.noise[:, None], 1e4)
-        powers = np.abs(W) ** 2
-        caps = np.vstack(
-            [powers / problem.max_antenna_power[:, None], powers.sum(axis=0) / problem.max_power]
-        )
-    caps = _STIFFNESS * np.fmin(caps[caps.any(axis=1)], 1e6)
+    num_users, shares = len(gains), np.ones(len(gains))
     system = np.zeros((2 * num_users + len(caps), num_users + len(caps)))  # with slacks for caps
-    system[:, :num_users] = np.vstack([-leaks, math.sqrt(_THRIFT) * np.eye(num_users), caps])
-    np.fill_diagonal(system[:num_users], 1.0)
+    thrift = math.sqrt(THRIFT) * np.eye(num_users)
+    system[:, :num_users] = np.vstack([gains, thrift, _STIFFNESS * caps])
     np.fill_diagonal(system[2 * num_users :, num_users:], 1.0)
     wanted = np.concatenate([shares, 0 * shares, np.full(len(caps), _STIFFNESS)])
     with suppress(RuntimeError):  # too many iterations
         shares = nnls(system, wanted)[0][:num_users].copy()
-    return _loaded(problem, W, shares)
+    return shares
+
+
+def closest_beams(problem: Problem, fit: Fit = nnls_shares) -> Complexes:
+    """The powers of ``min ‖A x - 1‖² + thrift ‖x‖²`` for ``x ≥ 0``, under the caps ``C x ≤ 1``.
+
+    ``x_k`` is user k's power over what it would need alone, and ``(A x)_i = 1`` says that user i's
+    mean SINR meets its target.
+    """
+    W = _lone_beams(problem)
+    with np.errstate(all="ignore"):
+        gains = -np.fmin(np.abs(problem.H @ W) ** 2 / problem.noise[:, None], 1e4)
+        powers = np.abs(W) ** 2
+        caps = np.vstack(
+            [powers / problem.max_antenna_power[:, None], powers.sum(axis=0) / problem.max_power]
+        )
+    np.fill_diagonal(gains, 1.0)
+    return _loaded(problem, W, fit(gains, np.fmin(caps[caps.any(axis=1)], 1e6)))
 
 
 @kernel

@@ -280,9 +280,9 @@ class Controller:
     def _new_planner(self, spec: Spec) -> Planner:
         if self._for_rate:
             check_rate(self._method, self._engine, spec)
-            return Planner(MostRate(self._clock), self._clock)
+            return Planner(MostRate(self._clock), self._clock, self._engine)
         ladder = Ladder(self._method, self._engine, self._relax, _is_bounded(spec), self._clock)
-        return Planner(ladder, self._clock)
+        return Planner(ladder, self._clock, self._engine)
 
     def _spelled_out(self, spec: Spec) -> Callable[[Size], Demands]:
         ageing, for_rate, width = self._ageing, self._for_rate, self._width

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from safebeam.band import Band
-from safebeam.control.best_effort import closest_beams, plain_beams
+from safebeam.control.best_effort import Fit, closest_beams, nnls_shares, plain_beams
 from safebeam.control.latency import Clock, Latency, shape_of
 from safebeam.control.plan import BEST_EFFORT, HELD, Plan, plan_of
 from safebeam.control.request import Request
@@ -22,7 +22,8 @@ _NOISY = 3.0  # times the estimates' noise, which a row must pass to get a beam 
 class Fallback:
     """For one size of band."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, engine: str) -> None:
+        self._fit = _fit_on(engine)
         self._held: tuple[Complexes, Indices] | None = None  # a method's last beams, and whose
         self._usual_power = 0.0  # of such beams
         self._clock = clock
@@ -95,7 +96,7 @@ class Fallback:
         if count > 1 or not optimise:
             return plain_beams(share, band.H)
         began = self._clock()
-        W = closest_beams(share)
+        W = closest_beams(share, self._fit)
         self._optimising.record(shape_of(band), self._clock() - began, retried)
         return W[None]
 
@@ -107,3 +108,11 @@ class Fallback:
             outages = outage_bounds(band, W)
         self._checking.record(shape_of(band), self._clock() - began, retried)
         return outages
+
+
+def _fit_on(engine: str) -> Fit:
+    if engine != "conic":
+        return nnls_shares
+    from safebeam.control.best_effort_conic import osqp_shares  # which imports CVXPY
+
+    return osqp_shares

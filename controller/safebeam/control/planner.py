@@ -17,9 +17,9 @@ class Planner:
         kernels: The parts of the kernel cache that it needs.
     """
 
-    def __init__(self, objective: Ladder | MostRate, clock: Clock) -> None:
+    def __init__(self, objective: Ladder | MostRate, clock: Clock, engine: str) -> None:
         self.kernels = *objective.kernels, "control"
-        self._objective, self._fallback = objective, Fallback(clock)
+        self._objective, self._fallback = objective, Fallback(clock, engine)
         self._holds = isinstance(objective, Ladder)
         self._layout: tuple[int, int, bytes] | None = None  # subbands, antennas and the live ones
 
