@@ -1,0 +1,147 @@
+"""One user's run of estimates, held against their stamps and their stated noise.
+
+An estimate is compared with others only after fitting a complex gain to each of their subbands, so
+that a radio's own phase, timing and gain do not count as change.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.service.wiring.evidence import Finding, Mistake, Update, energy
+
+_WINDOW = 64  # estimates
+_PATIENCE = 100  # updates without news of the user, after which the next is followed
+_OFTEN = 0.2  # of the estimates; rarer faults are a lost sounding or a restart
+_UNITS = 10.0  # the least factor on a variance that is put down to its units
+_FASTER = 5.0  # times the stated Doppler shift
+_FASTEST_HZ = 5000.0  # without one: 190 km/h at 28 GHz
+_COHERENT = 0.05  # of an estimate's energy, within which the channel is the same one
+_LAG = 4  # estimates, over which smooth motion grows 16-fold, and noise not at all
+
+
+class Estimates:
+    """Follows the users in turn, and stays with one under suspicion until a second window."""
+
+    def __init__(self) -> None:
+        self._user: int | None = None
+        self._turn = self._idle = 0
+        self._rows: list[Complexes] = []
+        self._stamps: list[float] = []
+        self._noises: list[float] = []
+        self._suspected: set[tuple[Mistake, ...]] = set()
+
+    def add(self, update: Update) -> list[Finding]:
+        self._idle += 1
+        if self._user is None or self._idle > _PATIENCE:
+            self._turn += 1
+            self._user, self._idle = update.ids[self._turn % len(update.ids)], 0
+            self._rows, self._stamps, self._noises, self._suspected = [], [], [], set()
+        if self._user in update.ids:
+            self._note(update, update.ids.index(self._user))
+        if len(self._rows) < _WINDOW:
+            return []
+        rows, noise = np.array(self._rows), float(np.median(self._noises))
+        gaps_ms = np.diff(self._stamps)
+        if period := update.hello.clock_period_ms:
+            gaps_ms -= period * np.rint(gaps_ms / period)
+        found = [
+            Finding((mistake,), f"for user {self._user}, {evidence}")
+            for mistake, evidence in (
+                (Mistake.STAMPS, next(_stamp_faults(rows, gaps_ms, noise, update), None)),
+                (Mistake.NOISE, _noise_fault(rows, noise)),
+            )
+            if evidence
+        ]
+        confirmed = [each for each in found if each.mistakes in self._suspected]
+        self._suspected = {each.mistakes for each in found}
+        self._rows, self._stamps, self._noises = [], [], []
+        if len(confirmed) == len(found):
+            self._user = None
+        return confirmed
+
+    def _note(self, update: Update, index: int) -> None:
+        row, times = update.H[:, index], update.csi.csi_time_ms
+        stamp = -math.inf if times is None else float(update.each(times)[index])
+        old = self._rows and stamp == self._stamps[-1] and np.array_equal(row, self._rows[-1])
+        if row.any() and not old:
+            self._rows.append(row.copy())
+            self._stamps.append(stamp)
+            self._noises.append(float(update.each(update.spec.measurement_noise)[index]))
+            self._idle = 0
+
+
+def _stamp_faults(rows: Complexes, gaps_ms: Reals, noise: float, update: Update) -> Iterator[str]:
+    if not np.isfinite(gaps_ms).all():  # there are no stamps
+        return
+    same = (rows[1:] == rows[:-1]).all(axis=(1, 2)).mean()
+    if noise and same > _OFTEN:  # only noisy ones cannot repeat: a quantised estimate may well
+        yield f"{same:.0%} of the estimates repeat the last one under a new csi_time_ms"
+    if (frozen := np.mean(gaps_ms == 0)) > _OFTEN:
+        yield f"{frozen:.0%} of the new estimates come under the last one's csi_time_ms"
+    if (backwards := np.mean(gaps_ms < 0)) > _OFTEN:
+        yield f"csi_time_ms runs backwards at {backwards:.0%} of the estimates"
+    if rows.shape[2] > 1 and (gap_ms := float(np.median(gaps_ms))) > 0:
+        yield from _motion_faults(rows, gaps_ms, gap_ms, update.hello.doppler_hz)
+
+
+def _motion_faults(
+    rows: Complexes, gaps_ms: Reals, gap_ms: float, doppler_hz: float | None
+) -> Iterator[str]:
+    """Under Jakes' model, a short time τ changes the share ``(2π f τ)²/2`` of a row's energy."""
+    steps = _changes(rows, 1)
+    near, far = float(np.median(steps)), float(np.median(_changes(rows, _LAG)))
+    if far > 3 * near > 1e-12:  # the channel moves, clear of the noise and of rounding
+        span_ms = float(np.median(np.convolve(gaps_ms, np.ones(_LAG), "valid")))
+        hz = 1e3 * math.sqrt(2 * (far - near)) / (2 * math.pi * max(span_ms, gap_ms))
+        if hz > (_FASTEST_HZ if doppler_hz is None else _FASTER * doppler_hz):
+            yield f"the channel moves at {hz:.0f} Hz by csi_time_ms; check its unit, and doppler_hz"
+    if doppler_hz and doppler_hz * gap_ms > 1e3 * _FASTER and near < _COHERENT:
+        yield f"the channel hardly moves in {gap_ms:g} ms of csi_time_ms; check its unit"
+    if far > 6 * near > 1e-12:  # motion is over a third of each step, so it must follow the gaps
+        short, _, long = np.array_split(np.argsort(gaps_ms), 3)
+        uneven = np.median(gaps_ms[long]) > 2 * np.median(gaps_ms[short])
+        if uneven and np.median(steps[long]) < 1.2 * np.median(steps[short]):
+            yield "csi_time_ms is uneven, but the channel moves as far in short gaps as in long"
+
+
+def _noise_fault(rows: Complexes, stated: float) -> str | None:
+    """Two raw estimates differ by twice their noise at least. What the estimates on both sides
+    leave unexplained is 1.5 times the noise, if it does not grow with their distance.
+    """
+    rows = rows[np.append(True, (rows[1:] != rows[:-1]).any(axis=(1, 2)))]
+    rows = rows[..., np.unique(rows.sum(axis=(0, 1)), return_index=True)[1]]  # copies share noise
+    num_antennas = rows.shape[2]
+    if not stated or num_antennas < 2 or len(rows) < _WINDOW // 2:
+        return None
+    entry = float(np.median(energy(rows).max(axis=1))) / num_antennas
+    most = entry * float(np.median(_changes(rows, 1))) * num_antennas / (2 * num_antennas - 2)
+    if stated > _UNITS * most:
+        return f"measurement_noise is {stated:.2g}, but the estimates show at most {most:.2g}"
+    if num_antennas > 2:
+        near, far = (_roughness(rows, lag) / (1.5 * (num_antennas - 2)) for lag in (1, 2))
+        if _UNITS * stated < near < _COHERENT * entry and far < 1.3 * near:
+            return f"measurement_noise is {stated:.2g}, but the estimates show {near:.2g}"
+    return None
+
+
+def _changes(rows: Complexes, lag: int) -> Reals:
+    """The share of each estimate's energy that the one `lag` before it does not explain."""
+    left = energy(_without(rows[lag:], rows[:-lag]))
+    shares: Reals = left.sum(axis=1) / energy(rows[lag:]).sum(axis=1)
+    return shares
+
+
+def _roughness(rows: Complexes, lag: int) -> float:
+    """The usual energy in a subband that the estimates `lag` before and after do not explain."""
+    before, now, after = rows[: -2 * lag], rows[lag:-lag], rows[2 * lag :]
+    return float(np.median(energy(_without(_without(now, before), _without(after, before)))))
+
+
+def _without(rows: Complexes, others: Complexes) -> Complexes:
+    sizes = energy(others)
+    gains = np.vecdot(others, rows) / np.where(sizes > 0, sizes, 1)
+    rest: Complexes = rows - gains[..., None] * others
+    return rest

@@ -1,0 +1,132 @@
+"""Why most promises fail, when the reports say that they do.
+
+Each mistake predicts which promises fail: the beams are scored on the conjugate of the estimate,
+with more noise, and on later estimates. Those whose predictions follow the reports are named.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.service.wiring.evidence import Finding, Mistake, Update
+from safebeam_protocol import OutageReport
+
+_NOISES = 10 ** (np.arange(0, 62, 2) / 10)  # times the stated
+_LAGS = (1, 2, 4, 8, 16, 32)  # updates, by which estimates are older than they are said to be
+_CAUSES = np.repeat(
+    [Mistake.CONJUGATED, Mistake.NOISE, Mistake.STAMPS], [1, len(_NOISES), len(_LAGS)]
+)
+_MILD = slice(1, 4)  # the causes that are up to 4 dB of noise, as any understated error looks
+_NEARLY_ALL = 0.9  # of the promises; an understated error fails fewer
+_KEPT = 0.3  # of the promises that should hold; keeping fewer raises the alarm
+_ALARM = 100.0  # slots of promises, over which that is judged
+_TRIAL = 1000.0  # slots of promises, on which the mistakes are then compared
+_SLACK = 0.02  # on twice the best mean squared error in a report's outage, to count as fitting too
+_MISFIT = 0.1  # of that error, past which a mistake does not explain the reports
+_MOST_USERS = 256
+_PATIENCE = 4096  # updates without a report, after which a trial is dropped
+
+
+class Reports:
+    """Costs nothing for each update until the reports raise the alarm."""
+
+    def __init__(self) -> None:
+        self._last: Update | None = None
+        self._due = self._kept = self._promised = 0.0
+        self._trial: _Trial | None = None
+
+    def add(self, update: Update) -> None:
+        self._last = update
+        if self._trial and self._trial.unscored > _PATIENCE:
+            self._trial = None
+        if self._trial:
+            self._trial.predict(update)
+
+    def report(self, report: OutageReport) -> Finding | None:
+        if (last := self._last) is None or not report.user_ids:
+            return None
+        per_slot = 1 if last.hello.objective == "rate" else last.num_subbands
+        promised = np.array(report.promised_slots, float) / per_slot
+        failed = np.array(report.outage_slots, float) / per_slot
+        if trial := self._trial:
+            trial.score(report.user_ids, promised, failed)
+            if trial.promised < _TRIAL:
+                return None
+            self._trial = None
+            return trial.verdict(last.hello.learning)
+        self._promised += promised.sum()
+        self._kept += promised.sum() - failed.sum()
+        self._due += promised.sum() * (1 - np.max(last.spec.outage))
+        if self._promised >= _ALARM:
+            self._trial = _Trial() if self._kept < _KEPT * self._due else None
+            self._due = self._kept = self._promised = 0.0
+        return None
+
+
+class _Trial:
+    def __init__(self) -> None:
+        self.promised = self._failed = 0.0
+        self.unscored = 0  # updates
+        self._errors = np.zeros(len(_CAUSES))
+        self._past: deque[tuple[tuple[int, ...], Complexes, Reals]] = deque(maxlen=_LAGS[-1] + 1)
+        self._counts: dict[int, Reals] = {}  # promises and predicted failures since a user's report
+
+    def predict(self, update: Update) -> None:
+        H, beams, noise = update.H, update.beams, update.each(update.spec.noise_power)
+        count, for_rate = len(update.ids), update.hello.objective == "rate"
+        W = update.sampled(beams.W, H.shape[2], count)
+        if for_rate and beams.rate is not None:
+            levels = np.where(beams.rate > 0, 2**beams.rate - 1, np.nan)[None]
+        else:
+            levels = update.sampled(
+                np.where(beams.served, 10 ** (beams.sinr_db / 10), np.nan), count
+            )
+        if self._past and self._past[-1][0] != update.ids:
+            self._past.clear()
+        self._past.append((update.ids, W.copy(), levels))
+        old = [self._past[-min(lag + 1, len(self._past))] for lag in _LAGS]
+        sinr = np.concatenate(
+            [
+                _sinr(H.conj(), W, noise)[None],
+                _sinr(H, W, noise * _NOISES[:, None, None]),
+                _sinr(H, np.array([each[1] for each in old]), noise),
+            ]
+        )
+        if for_rate:
+            sinr = np.expm1(np.log1p(sinr).mean(axis=1, keepdims=True))
+        wanted = np.array([levels] * (1 + len(_NOISES)) + [each[2] for each in old])
+        counts = np.array([(wanted > 0).sum(axis=1), (sinr < wanted).sum(axis=1)], float)
+        self.unscored += 1
+        if len(self._counts) > _MOST_USERS:
+            self._counts.clear()
+        for index, user in enumerate(update.ids):
+            self._counts[user] = self._counts.get(user, 0) + counts[..., index]
+
+    def score(self, users: tuple[int, ...], promised: Reals, failed: Reals) -> None:
+        self.unscored = 0
+        for user, slots, outages in zip(users, promised, failed, strict=True):
+            counts = self._counts.pop(user, None)
+            if slots and counts is not None and counts[0, 0]:
+                predicted = counts[1] / np.maximum(counts[0], 1)
+                self._errors += slots * (predicted - outages / slots) ** 2
+                self.promised += slots
+                self._failed += outages
+
+    def verdict(self, learning: bool) -> Finding | None:
+        errors = self._errors / self.promised
+        fits = errors <= min(2 * errors.min() + _SLACK, _MISFIT)
+        share = self._failed / self.promised
+        if not fits.any() or (fits[_MILD].any() and share < _NEARLY_ALL):
+            return None
+        mistakes = tuple(Mistake(cause) for cause in dict.fromkeys(_CAUSES[fits]))
+        evidence = f"that would explain the reports, in which {share:.0%} of the promises fail"
+        advice = "; learning=True helps to tell which" * (len(mistakes) > 1 and not learning)
+        return Finding(mistakes, evidence + advice)
+
+
+def _sinr(H: Complexes, W: Complexes, noise: Reals) -> Reals:
+    received = np.abs(H @ W) ** 2
+    signal = received.diagonal(axis1=-2, axis2=-1)
+    ratios: Reals = signal / (received.sum(axis=-1) - signal + noise)
+    return ratios
