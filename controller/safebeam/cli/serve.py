@@ -73,6 +73,7 @@ def serve(
     from safebeam.service.logs import logging_to_stderr
     from safebeam.service.recorder import Recorder
     from safebeam.service.server import Server
+    from safebeam.service.wiring import WiringLog
     from safebeam_protocol.keys import ServerKeys
     from safebeam_protocol.sockets import Router
 
@@ -91,6 +92,7 @@ def serve(
         router = Router(bind, keys, insecure)
         stack.callback(router.close)
         server = Server(router, max_cells, expiry_s, spin_ms / 1e3)
+        server.switchboard.observers.append(WiringLog())
         if metrics_address is not None:
             _serve_metrics(*metrics_address, server.switchboard)
         if record is not None:

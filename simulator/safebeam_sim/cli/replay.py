@@ -56,10 +56,11 @@ def _compare_recordings(
     from safebeam_sim.runs.recording import summarise
     from safebeam_sim.runs.replay import replay_recording
     from safebeam_sim.runs.summary import show_recordings
+    from safebeam_sim.runs.wiring import wiring_warnings
 
     old = summarise(log)
     path = replay_recording(log, changes, directory)
     new = summarise(path)
     if show:
         show_recordings({"recorded": old, "replayed": new})
-    return new | {"log": str(path), "recorded": old}
+    return new | {"log": str(path), "recorded": old, "wiring": wiring_warnings(log, show)}
