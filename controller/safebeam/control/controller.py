@@ -100,7 +100,7 @@ class Controller:
         return self._cell is not None and self._cell.refits.waiting
 
     def tidy(self) -> None:
-        """Do one sounding's share of refitting, as when the last beams are on their way."""
+        """Do the new soundings' share of refitting, as when the last beams are on their way."""
         with one_blas_thread:
             self._refit(self._clock() + _TIDYING * self._budget_s)
 

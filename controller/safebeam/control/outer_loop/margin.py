@@ -29,7 +29,7 @@ _AUDIT_FADE = (
 _BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
 _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where the model is blind
 _LOOSEST = 0.9  # outage that credit may ask of the model
-_CURVE = 0.02  # dB for each squared deviation, which rescues a model that has no error at all
+_LINEAR = 2.0  # deviations, beyond which a margin grows exponentially, as a false model needs
 _HIGHEST_DB = 60.0
 
 
@@ -91,7 +91,7 @@ def on_target(user: User, deviation_db: float) -> tuple[float, float]:
     if margin < 0:
         looser = normal.tail(normal.deviations(user.target) + margin)
         return max(min(looser, _LOOSEST), user.target), 1.0
-    decibels = min(margin * (deviation_db + _CURVE * margin), _HIGHEST_DB)
+    decibels = min(deviation_db * _LINEAR * math.sinh(margin / _LINEAR), _HIGHEST_DB)
     return user.target, math.exp(decibels * math.log(10) / 10)
 
 

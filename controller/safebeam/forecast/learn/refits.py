@@ -1,5 +1,6 @@
 """When each user's model is fitted again, and how the new one takes the old one's place."""
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from safebeam.numerics.arena import arena
 from safebeam.numerics.arrays import Indices, Reals
 
 _STAGES = 5  # of a refit
+_OWED = 16  # soundings, at most, whose share of the stages is still to be done
 _GROWTH = 0.3  # estimates until the next, of those so far
 _OWN = 6  # estimates after a jump, from which their own motion replaces the one inherited
 _HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
@@ -25,13 +27,11 @@ class Refits:
     def __init__(self, state: State, ageing: Ageing) -> None:
         self._state, self._ageing = state, ageing
         self._running: Iterator[None] | None = None
-        self._observed: Indices | None = (
-            None  # the users of the last sounding, until it is paid for
-        )
+        self._observed: deque[Indices] = deque(maxlen=_OWED)  # each sounding's users
 
     @property
     def waiting(self) -> bool:
-        return self._observed is not None and (self._running is not None or self.overdue >= 0)
+        return bool(self._observed) and (self._running is not None or self.overdue >= 0)
 
     @property
     def overdue(self) -> int:
@@ -39,16 +39,15 @@ class Refits:
         return int(np.maximum.reduce(self._lateness()))
 
     def note(self, slots: Indices) -> None:
-        self._observed = slots
+        self._observed.append(slots)
 
     def stages(self) -> Iterator[None]:
-        """As many as keep up with the last sounding. They may be cut short after any."""
-        slots, self._observed = self._observed, None
-        if slots is None:
+        """As many as keep up with the new soundings. They may be cut short after any."""
+        if not self._observed:
             return
-        for _ in range(
-            int(np.add.reduce(_STAGES / self._waits(self._state.users.take(slots)))) + 1
-        ):
+        sounded = self._state.users.take(np.concatenate(self._observed))
+        self._observed.clear()
+        for _ in range(int(np.add.reduce(_STAGES / self._waits(sounded))) + 1):
             if self._running is None:
                 lateness = self._lateness()
                 if lateness[slot := int(lateness.argmax())] < 0:
