@@ -94,7 +94,7 @@ def test_honest_reports_of_a_clean_radio_bring_no_warning(seed):
     assert findings(Radio(seed, learning=True), 1000) == []
 
 
-@pytest.mark.parametrize(("splitter", "most_debt"), [(True, 40), (False, 450)])
+@pytest.mark.parametrize(("splitter", "most_debt"), [(True, 40), (False, 150)])
 def test_with_antennas_repeated_the_outer_loop_keeps_its_bound(splitter, most_debt):
     """The debt stops growing. A user that stayed at 0.33 would add 300 in the second half."""
     slots, radio = 8000, Radio(columns=PAIRED, splitter=splitter, learning=True)
