@@ -5,9 +5,12 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from safebeam.numerics.kernel_cache import missing
+from safebeam.precompile import parts_for
 from safebeam_protocol import Client, ClientKeys, State
 from safebeam_sim.radio import Link
 from safebeam_sim.runs.live import live_view, status
@@ -38,7 +41,7 @@ def run_designs(
     with ExitStack() as stack:
         if remote is None and designs[0].method not in RIVALS:
             print("Starting the controller, `safebeam serve`, in its own process", file=sys.stderr)
-            with live_view(_waiting(lambda: "loading or compiling its kernels")) as refresh:
+            with live_view(_waiting(partial(kernel_progress, designs[0]))) as refresh:
                 starting = child_controller(designs[0].method, _both(watch, refresh))
                 child = stack.enter_context(starting)
             remote, watch = Remote(child.endpoint), _both(watch, child.check)
@@ -79,6 +82,14 @@ def _log_slots(
         live_view(lambda: status(label, station.tally, design.slots)) as refresh,
     ):
         run_slots(station, Conversation(peer, _both(watch, refresh), patience_s))
+
+
+def kernel_progress(design: Scenario) -> str:
+    """How far a child has come, by the cache that it shares with this process."""
+    parts = [part for part in parts_for(design.method) if part != "rate"]  # which a hello asks for
+    if left := len(missing(parts)):
+        return f"compiling its kernels, {len(parts) - left} of {len(parts)} parts done"
+    return "loading its kernels"
 
 
 def _waiting(stage: Callable[[], str]) -> Callable[[], str]:

@@ -12,10 +12,12 @@ import numpy as np
 import psutil
 import pytest
 
+from safebeam.numerics import kernel_cache
 from safebeam_protocol.keys import create_keys
 from safebeam_sim.cli import main
 from safebeam_sim.results import read_run
-from safebeam_sim.scenario import make_scenario
+from safebeam_sim.runs.comparison import kernel_progress
+from safebeam_sim.scenario import Scenario, make_scenario
 from safebeam_sim.simulate import run_in_process
 
 SCRIPTS = Path(sys.executable).parent
@@ -132,3 +134,13 @@ def test_bad_input_gets_a_message_and_leaves_nothing(
     assert run_here(monkeypatch, *arguments, "--out", tmp_path) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_the_wait_for_kernels_counts_the_parts_that_are_done(tmp_path, monkeypatch):
+    monkeypatch.setenv("SAFEBEAM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernel_cache, "_run_child", lambda part: True)
+    assert "0 of 5 parts done" in kernel_progress(Scenario())
+    kernel_cache.fill.__wrapped__("search", "lanes")
+    assert "2 of 5 parts done" in kernel_progress(Scenario())
+    kernel_cache.fill.__wrapped__("rest", "forecast", "control")
+    assert kernel_progress(Scenario()) == "loading its kernels"
