@@ -77,11 +77,8 @@ class Controller:
         if not 0 <= finite_number("subband_width", subband_width) <= 1:
             raise ValueError(f"subband_width must be from 0 to 1, not {subband_width:g}")
         self._method, self._engine, self._relax = method, engine, overload == "relax"
-        self._for_rate, self._ageing, self._width = (
-            objective == "rate",
-            ageing or Ageing(),
-            subband_width,
-        )
+        self._for_rate, self._width = objective == "rate", subband_width
+        self._ageing = ageing or Ageing()
         self._learning, self._tidies, self._clock = learning, tidies, clock
         self._planner = self._new_planner(checked_spec(spec))
         self._spec, self._demands = spec, self._spelled_out(spec)
@@ -124,9 +121,8 @@ class Controller:
         """Use `spec` from the next call on. Users keep their state."""
         if _is_bounded(checked_spec(spec)) != _is_bounded(self._spec):
             planner = self._new_planner(spec)
-            plain = self._spelled_out(
-                Spec(0, 0.1, 1, BoundedError(0) if _is_bounded(spec) else None)
-            )
+            error = BoundedError(0) if _is_bounded(spec) else None
+            plain = self._spelled_out(Spec(0, 0.1, 1, error))
             with one_blas_thread:
                 for (num_subbands, num_antennas), num_users in self._prepared.items():
                     planner.prepare(samples(plain((num_subbands, num_users, num_antennas)).stated))
@@ -179,11 +175,9 @@ class Controller:
                 raise ValueError(f"decide takes at most {MOST_DECIDED} user_ids, not {len(ids)}")
             window = arguments.checked_window(apply_time_ms, apply_until_ms)
             budget_s = arguments.checked_budget(budget_ms)
-            given = (
-                None
-                if weights is None or not ids
-                else arguments.one_for_each_id("weights", weights, len(ids))
-            )
+            given = None
+            if weights is not None and ids:
+                given = arguments.one_for_each_id("weights", weights, len(ids))
             if cell is None or not ids:
                 layout = cell.state.layout if cell else next(reversed(self._prepared), (1, 0))
                 return nobody_known(layout, len(ids), self._wide if cell else layout[0] > 1)
@@ -231,13 +225,10 @@ class Controller:
             stamps, window = arguments.checked_times(
                 csi_time_ms, apply_time_ms, apply_until_ms, count
             )
-            budget_s, ids = (
-                arguments.checked_budget(budget_ms),
-                arguments.ids_of_rows(user_ids, count),
-            )
-            demands = self._demands_for(
-                (channel.size // (count * channel.shape[-1]), *channel.shape[-2:]), budget_s
-            )
+            budget_s = arguments.checked_budget(budget_ms)
+            ids = arguments.ids_of_rows(user_ids, count)
+            num_subbands = len(channel) if channel.ndim == 3 else 1
+            demands = self._demands_for((num_subbands, count, channel.shape[-1]), budget_s)
             if window is UNTIMED and demands.complete:
                 cell, band = self._cell_for(channel)
                 slots = cell.roster.step(ids)
@@ -315,9 +306,8 @@ class Controller:
         tidying: bool = False,
     ) -> Decision:
         users, predicted = cell.state.users, self._clock()
-        deadlines = self._slack.deadlines(
-            began, began if window is UNTIMED else predicted, budget_s
-        )
+        ready = began if window is UNTIMED else predicted
+        deadlines = self._slack.deadlines(began, ready, budget_s)
         serials = users["serial"][slots]
         plan = self._planner.plan(request, serials, demands.statement.variances, deadlines)
         solved = self._clock()

@@ -60,10 +60,8 @@ class Decision:
 def nobody_known(layout: tuple[int, int], num_users: int, wide: bool) -> Decision:
     """For no users, or for some that have never been observed, in these subbands and antennas."""
     shape = (layout[0],) * wide + (num_users,)
-    W, reason = (
-        np.zeros((*shape[:-1], layout[1], num_users), np.complex128),
-        np.full(shape, Reason.LEARNING, np.uint8),
-    )
+    W = np.zeros((*shape[:-1], layout[1], num_users), np.complex128)
+    reason = np.full(shape, Reason.LEARNING, np.uint8)
     served, stages = reason == Reason.SERVED, StageTimes(0.0, 0.0, 0.0)
     return Decision(
         W,

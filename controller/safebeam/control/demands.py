@@ -44,11 +44,8 @@ class Demands:
         blank = template(
             replace(spec, error=GaussianError(0.0)) if raw or learned else spec, num_users, n
         )
-        self.stated, self.complete = band_of(blank, zeros), not learned
-        self._spec, self._whole = (
-            spec,
-            band_of(blank if learned else template(spec, num_users, n), zeros),
-        )
+        self._spec, self.stated, self.complete = spec, band_of(blank, zeros), not learned
+        self._whole = band_of(blank if learned else template(spec, num_users, n), zeros)
         priority = one_each("priority", spec.priority, num_users)
         self.policy = Policy(
             for_rate, float(width), priority / priority.max(), raw_noise(spec, num_users)
@@ -70,10 +67,8 @@ class Demands:
 
     def forecast(self, users: Users, slots: Indices) -> tuple[Request, Outlook]:
         """The request for `outlook`. It holds until the next."""
-        outlook = self.outlook
-        return self._posed(
-            users, slots, outlook.mean, outlook, self.stated, self._requests[0]
-        ), outlook
+        outlook, out = self.outlook, self._requests[0]
+        return self._posed(users, slots, outlook.mean, outlook, self.stated, out), outlook
 
     def given(self, users: Users, slots: Indices, H: Complexes) -> tuple[Request, Outlook]:
         """Likewise for `H` as it is, if the spec is `complete`."""

@@ -34,9 +34,8 @@ class Planner:
         """For the users with these `serials`, whose estimates have this stated `noise`."""
         band = request.band
         live = live_antennas(band)
-        if (
-            layout := (len(band.H), band.H.shape[2], b"" if live is None else live.tobytes())
-        ) != self._layout:
+        layout = len(band.H), band.H.shape[2], b"" if live is None else live.tobytes()
+        if layout != self._layout:
             self._layout = layout
             self._fallback.forget()
         if live is None:

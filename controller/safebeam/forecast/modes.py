@@ -82,10 +82,8 @@ def to_band(user: User, track: Tracks, work: Work) -> None:
     """From `work.mean` to `work.band`."""
     (length, _), (num_subbands, n), kept = track.delay.shape, work.band.shape, user.directions
     for tile in range(len(work.mean)):
-        first, mean = (
-            min(tile * length, num_subbands - length),
-            work.mean[tile].reshape((length, n)),
-        )
+        first = min(tile * length, num_subbands - length)
+        mean = work.mean[tile].reshape((length, n))
         rows = work.halfway[first : first + length, :kept]
         multiply(track.delay[:, : user.shapes], PLAIN, mean[: user.shapes, :kept], PLAIN, rows)
     multiply(work.halfway[:, :kept], PLAIN, track.space[:kept, :], PLAIN, work.band[:, :])

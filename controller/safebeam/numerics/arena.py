@@ -29,9 +29,8 @@ class _Arena(threading.local):
             kernel(self._memory, work[:0], *rest)
             if (needed := (self._memory[0] + 1) * WIDTH) > len(self._memory):
                 raw = np.zeros(needed + WIDTH, np.intp)
-                self._memory = raw[
-                    -raw.ctypes.data // raw.itemsize % WIDTH :
-                ]  # aligned to a vector
+                aligned = -raw.ctypes.data // raw.itemsize % WIDTH
+                self._memory = raw[aligned:]
             self._fitted.add((kernel, size))
         return kernel(self._memory, work, *rest)
 

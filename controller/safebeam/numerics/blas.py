@@ -71,10 +71,8 @@ def multiply(A: Matrix, a_as: np.uint8, B: Matrix, b_as: np.uint8, C: Matrix) ->
                 for k in range(depth):
                     a = A[i, k] if a_as == PLAIN else A[k, i]
                     b = B[k, j] if b_as == PLAIN else B[j, k]
-                    a, b = (
-                        a.conjugate() if a_as == ADJOINT else a,
-                        b.conjugate() if b_as == ADJOINT else b,
-                    )
+                    a = a.conjugate() if a_as == ADJOINT else a
+                    b = b.conjugate() if b_as == ADJOINT else b
                     total += a * b
                 C[i, j] = total
         return

@@ -16,9 +16,7 @@ from safebeam.numerics.linalg import abs2
 _SUBBANDS = 12  # that are scored; more would tell little, since neighbours are alike
 _OVERRUN = 0.15  # of its lead, by which an estimate may come after a window and still judge it
 _MOST_WEIGHT = 3.0  # of a band's audit, in single ones
-_RATE_CREDIT = (
-    1.0  # deviations by which a band's rate may be raised, since its subbands average out
-)
+_RATE_CREDIT = 1.0  # deviations that may be added to a band's rate, as its subbands average out
 _KEPT = 256
 
 
@@ -91,25 +89,18 @@ def _judge(
             times[k] = math.nan
             count = missed = shortfall = 0.0
             for s, promised in enumerate(promise.sinr[:, column]):
+                if not promised:
+                    continue
                 row = H[stride // 2 + s * stride, k]
-                found = (
-                    _sinr(row, noise, promise.W[s], column, promise.noise[column])
-                    if promised
-                    else -1.0
-                )
+                found = _sinr(row, noise, promise.W[s], column, promise.noise[column])
                 if found >= 0:
                     count, missed = count + 1, missed + (found < promised)
                     shortfall += math.log((1 + promised) / (1 + found))
             # This is how often a promise that just holds seems to fail on a noisy estimate.
             fair = normal.tail(normal.deviations(user.target) * math.sqrt(promise.clarity[column]))
             if count and for_rate:
-                margin.audit(
-                    user,
-                    1.0 * (shortfall > 0),
-                    user.target,
-                    1.0,
-                    _RATE_CREDIT * (1 - 1 / math.sqrt(count)),
-                )
+                credit = _RATE_CREDIT * (1 - 1 / math.sqrt(count))
+                margin.audit(user, 1.0 * (shortfall > 0), user.target, 1.0, credit)
             elif count:
                 margin.audit(user, missed / count, fair, min(math.sqrt(count), _MOST_WEIGHT), 0.0)
 

@@ -20,12 +20,8 @@ _MOST_CREDIT = 3.0  # deviations that reports can take off
 _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
 _PATIENCE = 64  # decisions with a promise for which a report vouches, at least
 _AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
-_CREDIT_AIM = (
-    0.5  # of the outage, while the audit gives credit: other slots may be worse than its own
-)
-_AUDIT_FADE = (
-    0.97  # of its debt, for each decision without a promise, which leaves it nothing to see
-)
+_CREDIT_AIM = 0.5  # of the outage, while the audit gives credit: unseen slots may be worse
+_AUDIT_FADE = 0.97  # of its debt, for each decision without a promise, which it cannot score
 _BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
 _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where the model is blind
 _LOOSEST = 0.9  # outage that credit may ask of the model

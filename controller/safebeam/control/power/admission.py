@@ -83,14 +83,11 @@ def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
         if not len(subbands) and (excess := _excess(job)) <= 0:
             return True
         if len(job.admitted) == 1 and in_time(4 * WIDTH):
-            job.admitted[0], subbands = (
-                _best_subset(lanes, job.beams.blame, weights),
-                np.zeros(1, np.intp),
-            )
+            job.admitted[0] = _best_subset(lanes, job.beams.blame, weights)
+            subbands = np.zeros(1, np.intp)
         elif len(subbands):
-            job.admitted[
-                subbands, (job.beams.blame[subbands] ** _FAIR / weights).argmax(axis=1)
-            ] = False
+            worst = (job.beams.blame[subbands] ** _FAIR / weights).argmax(axis=1)
+            job.admitted[subbands, worst] = False
         else:
             subbands, users = _costliest(job, weights, _SHED * excess)
             _silence(job, subbands, users)

@@ -53,12 +53,8 @@ def polish(task: Task, shared: Problem | None, users: Indices, guided: bool) -> 
     else:
         problem = Problem(band.H[subband], sinr, *shared[2:8], total, antennas)
     if len(users) < len(serials):
-        problem, backoffs, serials, W = (
-            problem.subset(users),
-            backoffs[users],
-            serials[users],
-            W[:, users],
-        )
+        problem, W = problem.subset(users), W[:, users]
+        backoffs, serials = backoffs[users], serials[users]
     held, guess = sum(plan.powers[subband].tolist()), Start(problem.H, W) if guided else None
     solution = rung.solve(problem, serials.tolist(), deadline, not held, guess)
     if solution is None:

@@ -43,10 +43,8 @@ class Errors(NamedTuple):
 def new_group(arena: Indices, band: Band) -> tuple[Group, Errors]:
     count, _, n = band.modes.shape
     group = Group(complexes(arena, (count, n)), reals(arena, count), reals(arena, count))
-    each, modes = (
-        scratch(arena, (3, count), np.float64),
-        scratch(arena, band.modes.shape, np.complex64),
-    )
+    each = scratch(arena, (3, count), np.float64)
+    modes = scratch(arena, band.modes.shape, np.complex64)
     return group, Errors(each[0], each[1], each[2], modes, scratch(arena, count, np.intp))
 
 

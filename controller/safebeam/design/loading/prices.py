@@ -58,7 +58,5 @@ def repriced(prices: Reals, shares: Reals) -> Reals:
     raised = np.minimum(np.maximum(raised, lowest), _DEAREST * lowest)
     if not lowest < np.maximum.reduce(raised) < math.inf:
         return EQUAL
-    scaled: Reals = (
-        raised * np.add.reduce(1 / raised) / len(raised)
-    )  # so that gains keep their scale
+    scaled: Reals = raised * np.add.reduce(1 / raised) / len(raised)  # so gains keep their scale
     return scaled

@@ -42,15 +42,12 @@ def compensation(
     wide = rows.shape[1] > 1
     turnings = [(False, False)] * (coherent is not False)
     turnings += [(True, False), (True, True)][: (coherent is not True) * (1 + wide)]
-    turning, gain = (
-        (current.reading[:2], current.reading[GAIN]) if current else (turnings[-1], False)
-    )
+    turning = current.reading[:2] if current else turnings[-1]
+    gain = current.reading[GAIN] if current else False
     places = current.places if current else np.arange(rows.shape[1]) - rows.shape[1] // 2.0
 
     def offsets(reading: Reading, last: int = 0) -> Reals:
-        stay = [
-            bool(current) and kept for kept in (*[reading[:2] == turning] * 2, reading[2] == gain)
-        ]
+        stay = [reading[:2] == turning] * 2 + [reading[GAIN] == gain]
         if current and all(stay):
             return current.offsets[-last:]
         chain = chained(rows[-last:], places, reading)
@@ -132,10 +129,9 @@ def _likelihoods(rows: Singles, places: Reals, readings: list[Reading], offsets:
     powers[-1] = powers[readings.index((*readings[-1][:2], not readings[-1][GAIN]))]
     gains = np.log((powers + floor) / errors).sum(axis=1)
     # Scrambled phases leave a record white, so real ones must predict it better than by chance.
-    white = (gains < _CHANCE * (series.shape[1] + 1) * order / len(rows)) & ~np.array(readings)[
-        :, PHASE
-    ]
-    found: Reals = gains - prices.sum(axis=1) - 1e9 * white
+    white = gains < _CHANCE * (series.shape[1] + 1) * order / len(rows)
+    refuted = white & ~np.array(readings)[:, PHASE]
+    found: Reals = gains - prices.sum(axis=1) - 1e9 * refuted
     return found
 
 

@@ -114,16 +114,13 @@ def _adopt(state: State, slot: int, model: Model, fitted: int) -> None:
     kept = ring[: max(len(ring) - late, 0)]
     if not (user["modes"] and np.array_equal(tracks.offsets[slot, kept], offsets[-len(kept) :])):
         since = chained(tracks.rows[slot, ring[-late - 1 :]], places, reading)
-        tracks.offsets[slot, ring] = np.concatenate([offsets, offsets[-1] + since[1:]])[
-            -len(ring) :
-        ]
+        joined = np.concatenate([offsets, offsets[-1] + since[1:]])
+        tracks.offsets[slot, ring] = joined[-len(ring) :]
     groups = len(model.order)
     tracks.places[slot], tracks.space[slot], tracks.delay[slot] = places, model.space, model.delay
     tracks.powers[slot], tracks.motion[slot] = model.powers, model.motion
-    tracks.order[slot, :groups], tracks.correlations[slot, :groups] = (
-        model.order,
-        model.correlations,
-    )
+    tracks.order[slot, :groups] = model.order
+    tracks.correlations[slot, :groups] = model.correlations
     tracks.compensated[slot] = reading
     for name in set(Model._fields).intersection(user.dtype.names):
         user[name] = getattr(model, name)

@@ -8,6 +8,7 @@ import cmath
 import math
 
 from safebeam.forecast.modes import EXPECTED, Work
+from safebeam.forecast.observe.alignment import GAIN
 from safebeam.forecast.state import KNOTS, REACH, Tracks, User, ring
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import cholesky, substitute
@@ -38,13 +39,8 @@ def predict(user: User, track: Tracks, skip: int, start: float, end: float, work
         start: In intervals after the newest that is, as is `end`.
     """
     depth = _find_ages(user, track, skip, max(end, 0.0), work)
-    ages, noises, places, R, vectors = (
-        work.ages[0],
-        work.ages[1],
-        work.ages[2],
-        work.system,
-        work.vectors,
-    )
+    ages, noises, places = work.ages[0], work.ages[1], work.ages[2]
+    R, vectors = work.system, work.vectors
     mean, variances, n = work.mean, work.variances, len(track.space)
     for tile in range(len(mean)):
         mean[tile, : user.shapes * n] = 0
@@ -96,7 +92,7 @@ def _find_ages(user: User, track: Tracks, skip: int, lead: float, work: Work) ->
     for depth in range(min(len(ages), user.projected - skip)):
         index = ring(user, skip + depth, capacity)
         ages[depth] = (newest - track.times[index]) / user.interval
-        noises[depth] = user.noise * math.exp(-2 * track.offsets[index, 2])
+        noises[depth] = user.noise * math.exp(-2 * track.offsets[index, GAIN])
         places[depth] = ring(user, skip + depth, track.modal.shape[1])
         if not ages[depth] + lead <= REACH:
             return depth
