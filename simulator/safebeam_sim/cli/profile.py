@@ -1,12 +1,17 @@
 """`safebeam-sim profile`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 
 from safebeam_sim.cli.report import report
 from safebeam_sim.studies.publishing import PROFILE_FILE
+
+Number = TypeVar("Number", int, float)
+
+_SHORTEST_MS, _LONGEST_MS = 0.1, 200  # about the range of 5G NR's slots and sounding periods
 
 
 def profile(
@@ -23,21 +28,38 @@ def profile(
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the channels.")] = 0,
     out: Annotated[Path, typer.Option(help="Results go in a new folder here.")] = Path("runs"),
+    bands: Annotated[
+        str | None,
+        typer.Option(
+            help="Numbers of subbands to find a slot length for, or none.",
+            show_default="--subbands if over 1, else 1,12,51",
+        ),
+    ] = None,
+    objective: Annotated[str, typer.Option(help="For the bands.")] = "power,rate",
+    slots_ms: Annotated[str, typer.Option(help="Slot lengths to try for a band.")] = "0.5,1,2.5,5",
+    sounding_ms: Annotated[float, typer.Option(help="Between a band's soundings.")] = 5.0,
 ) -> None:
-    """Measure each stage of the loop, cold and warm, and say which configurations fit a slot."""
+    """Measure each phase and stage of the loop, and say which bands and slot lengths fit."""
     from safebeam_sim.results import new_directory
-    from safebeam_sim.studies.profile.runner import make_cases, run_profile
+    from safebeam_sim.studies.profile.runner import make_bands, make_cases, run_profile
     from safebeam_sim.studies.profile.samples import Settings
     from safebeam_sim.studies.profile.trace import write_trace
 
     if not period_ms > 0:
         raise ValueError(f"--period-ms must be positive, not {period_ms:g}")
-    methods, engines, sizes = (
-        [word.strip() for word in text.split(",")] for text in (method, engine, size)
-    )
-    cases = make_cases(methods, engines, sizes, subbands)
+    _check_interval("--sounding-ms", sounding_ms)
+    lengths_ms = _numbers("--slots-ms", slots_ms, float)
+    for length_ms in lengths_ms:
+        _check_interval("--slots-ms", length_ms)
     settings = Settings(
-        period_ms=period_ms, budget_ms=budget_ms, num_updates=updates, seed=seed, cases=cases
+        period_ms=period_ms,
+        budget_ms=budget_ms,
+        num_updates=updates,
+        seed=seed,
+        cases=make_cases(_words(method), _words(engine), _words(size), subbands),
+        bands=make_bands(_words(objective), _words(size), _widths(bands, subbands)),
+        sounding_ms=sounding_ms,
+        slots_ms=sorted(set(lengths_ms)),
     )
     out.mkdir(parents=True, exist_ok=True)  # fail now, and not after measuring
     measured = run_profile(settings)
@@ -47,3 +69,29 @@ def profile(
     write_trace(measured, trace)
     report(directory)
     print(f"Trace, for ui.perfetto.dev: {trace}")
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",")]
+
+
+def _numbers(flag: str, text: str, kind: Callable[[str], Number]) -> list[Number]:
+    try:
+        return [kind(word) for word in _words(text)]
+    except ValueError:
+        what = "whole numbers" if kind is int else "numbers"
+        raise ValueError(f"{flag} must be {what} between commas, not {text!r}") from None
+
+
+def _widths(bands: str | None, subbands: int) -> list[int] | None:
+    if bands is None:
+        return [subbands] if subbands > 1 else None
+    widths = [] if bands.strip().lower() == "none" else _numbers("--bands", bands, int)
+    if any(width < 1 for width in widths):
+        raise ValueError(f"--bands must be at least 1, not {min(widths)}")
+    return widths
+
+
+def _check_interval(flag: str, time_ms: float) -> None:
+    if not _SHORTEST_MS <= time_ms <= _LONGEST_MS:
+        raise ValueError(f"{flag} must be from {_SHORTEST_MS} to {_LONGEST_MS}, not {time_ms:g}")

@@ -1,5 +1,6 @@
 """The look of every figure: colours that survive colour blindness, each with its own marker."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,3 +106,17 @@ def draw_tail(axes: Axes, times: Reals, **properties: Any) -> None:
         rank = np.unique(np.rint(ranks).astype(int))
         longer = len(times) - len(known) + rank
         axes.plot(known[rank - 1], 100 * longer / len(times), markevery=[0], **properties)
+
+
+def draw_stacked(
+    axes: Axes, labels: Sequence[str], parts: Mapping[str, Sequence[float]], blue: str
+) -> None:
+    """A bar for each label, of its `parts` from left to right. `blue` names the main part."""
+    left, first = np.zeros(len(labels)), list(parts).index(blue)
+    for index, (name, widths) in enumerate(parts.items()):
+        colour = look((index - first) % len(parts))["color"]
+        axes.barh(labels, widths, 0.6, left, color=colour, edgecolor="white", lw=0.5, label=name)
+        left += widths
+    axes.invert_yaxis()
+    axes.grid(axis="y", visible=False)
+    axes.set(xlim=(0, 1.03 * left.max() or 1))

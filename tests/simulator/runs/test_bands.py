@@ -141,7 +141,8 @@ def test_a_sweep_over_objectives_tables_the_goodput(scenario, tmp_path):
 
 def test_a_band_is_profiled(tmp_path):
     options = "--method", "loading", "--size", "4x2", "--subbands", 6, "--updates", 30
-    assert "loading" in invoke("profile", *options, "--out", tmp_path)
+    output = invoke("profile", *options, "--out", tmp_path)
+    assert all(word in output for word in ("loading", "power, 6 of 4×2", "rate, 6 of 4×2", "tidy"))
     cases = read_profile(next(tmp_path.rglob("profile.npz"))).samples
     assert {(each[-1]["rung"], each[-1]["served"] > 0.9) for each in cases} == {("loading", True)}
 

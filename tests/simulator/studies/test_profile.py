@@ -8,17 +8,19 @@ import pytest
 from safebeam_protocol import Beamformers, Csi, State
 from safebeam_sim.station.conversation import Conversation
 from safebeam_sim.studies.profile.load import offer
-from safebeam_sim.studies.profile.page import fits, profile_page
+from safebeam_sim.studies.profile.page import profile_page
 from safebeam_sim.studies.profile.runner import make_cases, run_profile
 from safebeam_sim.studies.profile.samples import (
     Case,
     Profile,
     Settings,
     answered,
+    fits,
     late,
     latency_ms,
     percentile,
     read_profile,
+    stage_shares,
     stages_ms,
 )
 from safebeam_sim.studies.profile.trace import write_trace
@@ -84,6 +86,7 @@ def test_a_steady_controller_fits_and_its_stages_add_up():
     np.testing.assert_allclose(latency_ms(samples), 0.4, atol=1e-6)
     np.testing.assert_allclose(stages_ms(samples)["transport"], 0.1, atol=1e-6)
     np.testing.assert_allclose(sum(stages_ms(samples).values()), 0.4, atol=1e-6)
+    assert stage_shares(samples)["solve"] == pytest.approx(0.75)
 
 
 def test_one_stall_counts_against_every_update_that_it_held_up(stalled):

@@ -6,22 +6,24 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from safebeam.numerics.arrays import Reals
-from safebeam_sim.report.charts import GREY, draw_tail, limit_line, logarithmic, look
+from safebeam_sim.report.charts import GREY, draw_stacked, draw_tail, limit_line, logarithmic, look
 from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, Tone, number, percent
+from safebeam_sim.studies.profile.band_page import with_bands
 from safebeam_sim.studies.profile.samples import (
+    MAX_LATE,
     PERCENTILES,
     Case,
     Profile,
     Samples,
     answered,
+    fits,
     late,
     latency_ms,
     percentile,
+    shown_percentile,
+    stage_shares,
     stages_ms,
 )
-
-MAX_LATE = 0.01
 
 Measured = dict[Case, Samples]
 
@@ -45,7 +47,7 @@ def profile_page(profile: Profile) -> Page:
         )
     stages = _stage_table(measured)
     budget = "no budget" if settings.budget_ms is None else f"a {settings.budget_ms:g} ms budget"
-    return Page(
+    page = Page(
         title="Latency profile",
         setting=f"{settings.num_updates:,} updates a case, one every {period_ms:g} ms, with "
         f"{budget}, to safebeam serve over loopback TCP. Sizes are antennas × users.",
@@ -65,33 +67,24 @@ def profile_page(profile: Profile) -> Page:
         ],
         details=[stages],
     )
-
-
-def fits(samples: Samples, period_ms: float) -> bool:
-    return bool(late(samples, period_ms).mean() <= MAX_LATE)
+    return with_bands(page, profile) if settings.bands else page
 
 
 def _stage_table(measured: Measured) -> Table:
+    rows = []
+    for case, samples in measured.items():
+        for name, rank in PERCENTILES.items():
+            labels = (case.configuration, case.start) if name == "p50" else ("", "")
+            times = (shown_percentile(each, rank) for each in stages_ms(samples).values())
+            rows.append([*labels, name, *times])
+        rows.append(["", "", "share", *map(percent, stage_shares(samples).values())])
     return Table(
-        "Milliseconds. lag: the sender ran behind its schedule. transport: both ways, with "
-        "decoding and the reply's encoding.",
+        "Milliseconds, and each stage's share of the answered updates' time. lag: the sender ran "
+        "behind its schedule. transport: both ways, with decoding and the reply's encoding.",
         ["Configuration", "Start", "Percentile", *stages_ms(next(iter(measured.values())))],
-        [
-            [
-                *((case.configuration, case.start) if name == "p50" else ("", "")),
-                name,
-                *(_time(times, rank) for times in stages_ms(samples).values()),
-            ]
-            for case, samples in measured.items()
-            for name, rank in PERCENTILES.items()
-        ],
+        rows,
         num_labels=3,
     )
-
-
-def _time(times_ms: Reals, rank: float) -> str:
-    value = percentile(times_ms, rank)
-    return "too few" if value is None else "never" if np.isinf(value) else f"{value:,.3f}"
 
 
 def _case_table(measured: Measured, period_ms: float) -> Table:
@@ -105,7 +98,7 @@ def _case_table(measured: Measured, period_ms: float) -> Table:
                 case.start,
                 Marked("yes", "good") if fits(samples, period_ms) else Marked("no", "bad"),
                 ", ".join(f"{rung} {percent(count / len(replies))}" for rung, count in rungs),
-                *(_time(latency_ms(samples), rank) for rank in PERCENTILES.values()),
+                *(shown_percentile(latency_ms(samples), rank) for rank in PERCENTILES.values()),
                 percent(late(samples, period_ms).mean()),
                 number(len(samples) - len(replies)),
                 percent(replies["served"].mean() if len(replies) else None),
@@ -156,12 +149,6 @@ def _draw_tails(measured: Measured, period_ms: float, axes: Axes) -> None:
 def _draw_stages(measured: Measured, axes: Axes) -> None:
     stages = [stages_ms(samples) for samples in measured.values()]
     labels = [case.configuration for case in measured]
-    left = np.zeros(len(stages))
-    for index, name in enumerate(stages[0]):
-        widths = [percentile(each[name], 50) or 0.0 for each in stages]
-        colour = look((index + 2) % len(stages[0]))["color"]  # so that solve is blue
-        axes.barh(labels, widths, 0.6, left, color=colour, edgecolor="white", lw=0.5, label=name)
-        left += widths
-    axes.invert_yaxis()
-    axes.grid(axis="y", visible=False)
-    axes.set(xlabel="Median time (ms)", xlim=(0, 1.03 * left.max() or 1))
+    medians = {name: [percentile(each[name], 50) or 0.0 for each in stages] for name in stages[0]}
+    draw_stacked(axes, labels, medians, blue="solve")
+    axes.set(xlabel="Median time (ms)")

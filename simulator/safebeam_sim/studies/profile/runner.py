@@ -3,24 +3,54 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from safebeam.design.solver import Solver
 from safebeam.methods import find_method, only_bounded
-from safebeam.numerics.arrays import Complexes
-from safebeam_protocol import Client, Csi
+from safebeam_protocol import Csi
+from safebeam_protocol.fields import check_size
 from safebeam_sim.radio import Link
 from safebeam_sim.report.terminal import with_progress
 from safebeam_sim.scenario import Scenario, make_scenario
-from safebeam_sim.station.clocks import short_collections
-from safebeam_sim.station.conversation import Conversation
 from safebeam_sim.station.peers import Child, child_controller
 from safebeam_sim.station.requests import cell_spec, hello
-from safebeam_sim.studies.profile.load import offer
-from safebeam_sim.studies.profile.samples import Case, Profile, Samples, Settings
+from safebeam_sim.studies.profile.bands import band_scenario, measure_band
+from safebeam_sim.studies.profile.load import connected, estimates, offer
+from safebeam_sim.studies.profile.samples import Band, Case, Profile, Samples, Settings
 
 _SLOT_CORRELATION = 0.999
-_MAX_ENTRIES = 2**24
+_USUAL_WIDTHS = (1, 12, 51)  # 51 resource blocks of 360 kHz fill a 20 MHz carrier
+
+
+def parse_size(size: str) -> tuple[int, int]:
+    """Antennas and users."""
+    match = re.fullmatch(r"(\d+)[x×](\d+)", size.lower())
+    if match is None:
+        raise ValueError(f"--size {size!r} must be ANTENNASxUSERS, such as 8x4")
+    return int(match[1]), int(match[2])
+
+
+def make_bands(
+    objectives: Sequence[str], sizes: Sequence[str], widths: Sequence[int] | None
+) -> list[Band]:
+    """Every combination. By default the widths are the usual ones that a message can carry."""
+    bands = []
+    for size, objective in itertools.product(sizes, map(str.lower, objectives)):
+        if objective not in ("power", "rate"):
+            raise ValueError(f"--objective must be power or rate, not {objective!r}")
+        antennas, users = parse_size(size)
+        chosen = _usual_widths(antennas, users) if widths is None else sorted(widths)
+        bands += [Band(objective, antennas, users, width) for width in chosen]
+    return list(dict.fromkeys(bands))
+
+
+def _usual_widths(antennas: int, users: int) -> Iterator[int]:
+    for width in _USUAL_WIDTHS:
+        try:
+            check_size(users, antennas, width)
+        except ValueError:
+            return
+        yield width
 
 
 def make_cases(
@@ -29,24 +59,26 @@ def make_cases(
     """Every combination, warm and cold. A method that only one engine has is run on that one."""
     cases = []
     for size, name, engine in itertools.product(sizes, methods, engines):
-        match = re.fullmatch(r"(\d+)[x×](\d+)", size.lower())
-        if match is None:
-            raise ValueError(f"--size {size!r} must be ANTENNASxUSERS, such as 8x4")
         method = find_method(name, only_bounded(name)).name
         only = Solver(method, "auto", only_bounded(name)).engine
         chosen = engine.lower() if only == "auto" else only
         cases += [
-            Case(method, chosen, int(match[1]), int(match[2]), warm, num_subbands)
-            for warm in (True, False)
+            Case(method, chosen, *parse_size(size), warm, num_subbands) for warm in (True, False)
         ]
     return list(dict.fromkeys(cases))
 
 
 def run_profile(settings: Settings) -> Profile:
     scenarios = [_scenario(case, settings) for case in settings.cases]
+    cells = [band_scenario(band, settings) for band in settings.bands]
     with child_controller(settings.cases[0].method) as child:
         pairs = with_progress(zip(settings.cases, scenarios, strict=True), "Cases", len(scenarios))
-        return Profile(settings, [_measure(child, *pair) for pair in pairs])
+        samples = [_measure(child, *pair) for pair in pairs]
+        if not cells:
+            return Profile(settings, samples)
+        each = with_progress(zip(settings.bands, cells, strict=True), "Bands", len(cells))
+        cycles, trials = zip(*(measure_band(child, *pair, settings) for pair in each), strict=True)
+        return Profile(settings, samples, cycles, trials)
 
 
 def _scenario(case: Case, settings: Settings) -> Scenario:
@@ -72,13 +104,6 @@ def _scenario(case: Case, settings: Settings) -> Scenario:
     )
 
 
-def _estimates(link: Link, scenario: Scenario) -> list[Complexes]:
-    """One for each slot. Those of a wide band are too many to hold, so they go back and forth."""
-    most = _MAX_ENTRIES // (scenario.subbands * scenario.users * scenario.antennas)
-    drawn = [link.take(1).csi[0] for _ in range(min(scenario.slots, most))]
-    return list(itertools.islice(itertools.cycle(drawn + drawn[-2:0:-1]), scenario.slots))
-
-
 def _measure(child: Child, case: Case, scenario: Scenario) -> Samples:
     link, users, period_ms = Link(scenario), scenario.users, scenario.period_ms
     updates = [
@@ -90,13 +115,7 @@ def _measure(child: Child, case: Case, scenario: Scenario) -> Samples:
             csi_time_ms=slot * period_ms,
             apply_time_ms=(slot + 1) * period_ms,
         )
-        for slot, H in enumerate(_estimates(link, scenario))
+        for slot, H in enumerate(estimates(link, scenario))
     ]
-    with Client(child.endpoint, hello(scenario, cell_spec(link.spec))) as client:
-        controller = Conversation(client, child.check)
-        try:
-            controller.connect()
-        except ValueError as error:
-            raise ValueError(f"{case.configuration}: {error}") from None
-        with short_collections():
-            return offer(controller, updates, period_ms)
+    with connected(child, hello(scenario, cell_spec(link.spec)), case.configuration) as controller:
+        return offer(controller, updates, period_ms)

@@ -1,11 +1,13 @@
 """What a profile records of each update, and the stages and percentiles that follow from it."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from safebeam.numerics.arrays import Flags, Reals
 from safebeam_sim.results import STAGES
@@ -19,6 +21,14 @@ SAMPLE = np.dtype([*((name, float) for name in (*_INSTANTS, *STAGES, "served")),
 Samples = NDArray[Any]
 
 PERCENTILES = {"p50": 50.0, "p99": 99.0, "p99.9": 99.9, "max": 100.0}
+MAX_LATE = 0.01
+
+PHASES = ("observe", "decide", "tidy")
+DECIDE_STAGES = ("predict", "solve", "verify")
+# Milliseconds that one sounding, one decision and the refits after them took.
+CYCLE = np.dtype([(name, float) for name in (*PHASES, *DECIDE_STAGES)])
+# The shares of decisions that were late and of users served; NaN at a slot length not tried.
+TRIAL = np.dtype([("late", float), ("served", float)])
 
 
 class Case(NamedTuple):
@@ -41,6 +51,23 @@ class Case(NamedTuple):
         return "warm" if self.warm else "cold"
 
 
+class Band(NamedTuple):
+    """A cell that is sounded at one pace and asked for beams at another."""
+
+    objective: str
+    num_antennas: int
+    num_users: int
+    num_subbands: int
+
+    @property
+    def cell(self) -> str:
+        return f"{self.objective}, {self.num_antennas}×{self.num_users}"
+
+    @property
+    def configuration(self) -> str:
+        return f"{self.objective}, {self.num_subbands} of {self.num_antennas}×{self.num_users}"
+
+
 class Settings(Header):
     KIND = "safebeam-profile"
     VERSION = 1
@@ -50,19 +77,28 @@ class Settings(Header):
     num_updates: int
     seed: int
     cases: list[Case]
+    bands: list[Band] = Field(default_factory=list)
+    sounding_ms: float = 5.0
+    slots_ms: list[float] = Field(default_factory=list)  # ascending
 
 
 class Profile(NamedTuple):
     settings: Settings
     samples: list[Samples]  # for each case
+    cycles: Sequence[Samples] = ()  # for each band
+    trials: Sequence[Samples] = ()  # for each band, with a row for each slot length
 
     def save(self, path: Path) -> None:
-        save_arrays(path, self.settings, {"samples": np.stack(self.samples)})
+        arrays = {"samples": self.samples, "cycles": self.cycles, "trials": self.trials}
+        stacked = {name: np.stack(each) for name, each in arrays.items() if each}
+        save_arrays(path, self.settings, stacked)
 
 
 def read_profile(path: Path) -> Profile:
     with open_arrays(path) as arrays:
-        return Profile(Settings.from_text(str(arrays["header"]), path), list(arrays["samples"]))
+        settings = Settings.from_text(str(arrays["header"]), path)
+        names = ("samples", "cycles", "trials") if settings.bands else ("samples",)
+        return Profile(settings, *(list(arrays[name]) for name in names))
 
 
 def answered(samples: Samples) -> Flags:
@@ -84,6 +120,10 @@ def late(samples: Samples, period_ms: float) -> Flags:
     return ~answered(samples) | (latency_ms(samples) > period_ms)
 
 
+def fits(samples: Samples, period_ms: float) -> bool:
+    return bool(late(samples, period_ms).mean() <= MAX_LATE)
+
+
 def stages_ms(samples: Samples) -> dict[str, Reals]:
     """Each stage's time, in the order in which an update passes through them."""
     inside = {name: samples[name] for name in STAGES}
@@ -98,6 +138,13 @@ def stages_ms(samples: Samples) -> dict[str, Reals]:
     }
 
 
+def stage_shares(samples: Samples) -> dict[str, float | None]:
+    """Each stage's share of the time that the answered updates took."""
+    totals = {name: times[answered(samples)].sum() for name, times in stages_ms(samples).items()}
+    whole = sum(totals.values())
+    return {name: total / whole if whole else None for name, total in totals.items()}
+
+
 def percentile(times: Reals, rank: float) -> float | None:
     """The nearest-rank percentile of the known `times`; None if too few are known to show it."""
     known = times[~np.isnan(times)]
@@ -105,3 +152,8 @@ def percentile(times: Reals, rank: float) -> float | None:
     if len(known) < needed:
         return None
     return float(np.sort(known)[math.ceil(round(len(known) * rank / 100, 6)) - 1])
+
+
+def shown_percentile(times_ms: Reals, rank: float) -> str:
+    value = percentile(times_ms, rank)
+    return "too few" if value is None else "never" if np.isinf(value) else f"{value:,.3f}"
