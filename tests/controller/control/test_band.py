@@ -33,6 +33,24 @@ def test_each_subband_gets_what_solve_gives(method):
     assert decision.rate == pytest.approx(np.log2(1 + 10**0.7) * (method != "nominal"))
 
 
+def checked_step(size, design, scale, target_db, caps, budget_ms, seed):
+    asked = spec(sinr_db=target_db, max_power=caps[0], max_antenna_power=caps[1])
+    options = {"relax": {"overload": "relax"}, "rate": {"objective": "rate"}}.get(design, {})
+    ticks = itertools.count(0, 3e-5)
+    method = "loading" if options else design
+    controller = sb.Controller(asked, method, clock=lambda: next(ticks), **options)
+    controller.prepare(*size[1:], size[0])  # or preparing would spend the budget
+    H = scale * channel(*size, seed=seed)
+    H[0] *= seed % 3 > 0
+    for decision in (controller.step(H), controller.step(H, budget_ms)):
+        assert loads(decision).max() <= caps[1]
+        assert loads(decision).sum() <= caps[0]
+        assert loads(decision).sum() == pytest.approx(decision.power)
+        assert (exact_outage(H, decision, asked)[decision.served] <= 0.1 + 1e-6).all()
+        assert ((decision.reason == 0) == decision.served).all()
+    return decision
+
+
 @settings(derandomize=True, deadline=None, max_examples=120)
 @given(
     size=st.tuples(st.integers(1, 11), st.integers(1, 5), st.integers(1, 6)),
@@ -43,22 +61,16 @@ def test_each_subband_gets_what_solve_gives(method):
     budget_ms=st.sampled_from([None, 0, 0.3, 3]),
     seed=st.integers(0, 99),
 )
-def test_caps_hold_for_the_sum_and_promises_are_true_on_every_rung(
-    size, design, scale, target_db, caps, budget_ms, seed
-):
-    asked = spec(sinr_db=target_db, max_power=caps[0], max_antenna_power=caps[1])
-    options = {"relax": {"overload": "relax"}, "rate": {"objective": "rate"}}.get(design, {})
-    ticks = itertools.count(0, 3e-5)
-    method = "loading" if options else design
-    controller = sb.Controller(asked, method, clock=lambda: next(ticks), **options)
-    H = scale * channel(*size, seed=seed)
-    H[0] *= seed % 3 > 0
-    for decision in (controller.step(H), controller.step(H, budget_ms)):
-        assert loads(decision).max() <= caps[1]
-        assert loads(decision).sum() <= caps[0]
-        assert loads(decision).sum() == pytest.approx(decision.power)
-        assert (exact_outage(H, decision, asked)[decision.served] <= 0.1 + 1e-6).all()
-        assert ((decision.reason == 0) == decision.served).all()
+def test_caps_hold_for_the_sum_and_promises_are_true_on_every_rung(**case):
+    checked_step(**case)
+
+
+@pytest.mark.parametrize("design", ["loading", "bernstein", "exact", "relax", "rate"])
+@pytest.mark.parametrize("budget_ms", [None, 3])
+def test_true_promises_are_made_where_the_caps_leave_room(design, budget_ms):
+    decision = checked_step((5, 2, 4), design, 1, 3, (20, 8), budget_ms, seed=1)
+    assert decision.served.all()
+    assert decision.rung != "held"
 
 
 def test_a_tight_cap_drops_the_dearest_beams_first():

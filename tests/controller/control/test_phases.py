@@ -113,7 +113,9 @@ def test_a_bad_request_is_named_and_changes_nothing(arguments, cause):
     controller, untouched = settled(csi), settled(csi)
     with pytest.raises(ValueError, match=cause):
         controller.decide(**{"apply_time_ms": 30} | arguments)
-    np.testing.assert_array_equal(*(c.decide(apply_time_ms=30).W for c in (controller, untouched)))
+    found, wanted = (each.decide(apply_time_ms=30) for each in (controller, untouched))
+    assert found.served.all()
+    np.testing.assert_array_equal(found.W, wanted.W)
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)

@@ -29,6 +29,7 @@ def test_promises_end_soon_after_a_user_stops_sounding():
             broken[seed, t] = decision.served & (achieved(truth[t + 1], decision) < 7)
     assert served[:, 20:200].mean() > 0.95
     assert served[:, 200:, 0].mean() > 0.95
+    assert served[:, 200, 1].all()
     assert broken[:, 200:, 1].sum() <= 0.1 * served[:, 200:, 1].sum()
     assert not served[:, 240:, 1].any()
 

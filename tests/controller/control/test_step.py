@@ -20,7 +20,15 @@ def test_a_plain_step_gives_what_solve_does(method):
         assert decision.served.all()
         assert decision.power == pytest.approx(sb.solve(moved, spec(), method).power, rel=1e-3)
         assert sampled_outage(moved, decision) == pytest.approx(decision.outage, abs=0.02)
-        assert sum(decision.stage_ms) == pytest.approx(decision.elapsed_ms)
+
+
+def test_the_stages_cover_the_step_from_its_first_reading_of_the_clock_to_its_last():
+    readings = []
+    controller = sb.Controller(spec(), clock=lambda: readings.append(0) or 1e-3 * len(readings))
+    readings.clear()
+    decision = controller.step(channel(3, 4))
+    assert min(decision.stage_ms) > 0
+    assert [sum(decision.stage_ms), decision.elapsed_ms] == pytest.approx(2 * [len(readings) - 1])
 
 
 def test_nominal_beams_are_applied_but_promise_nothing():
@@ -48,6 +56,23 @@ def test_a_zero_channel_is_a_result():
     assert (decision.rung, decision.power) == ("best-effort", 0)
 
 
+def checked_step(size, scale, sinr_db, caps, overload, budget_ms, seed):
+    limits = {"max_power": caps[0], "max_antenna_power": caps[1]}
+    ticks = iter(np.arange(0, 10, 3e-5))
+    controller = sb.Controller(
+        spec(sinr_db=sinr_db, **limits), overload=overload, clock=lambda: next(ticks)
+    )
+    controller.prepare(*size)  # or preparing would spend the budget
+    H = scale * channel(*size, seed=seed)
+    decision = controller.step(H, budget_ms)
+    assert antenna_powers(decision).max() <= caps[1]
+    assert antenna_powers(decision).sum() == pytest.approx(decision.power)
+    assert decision.power <= caps[0]
+    outage = sb.outage_probability(H, decision.W, spec(sinr_db=decision.sinr_db))
+    assert (outage[decision.served] <= 0.1 + 1e-6).all()
+    return decision
+
+
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     size=st.tuples(st.integers(1, 6), st.integers(1, 5)),
@@ -58,21 +83,14 @@ def test_a_zero_channel_is_a_result():
     budget_ms=st.sampled_from([None, 0, 1]),
     seed=st.integers(0, 99),
 )
-def test_beams_are_finite_within_the_caps_and_served_only_if_safe(
-    size, scale, sinr_db, caps, overload, budget_ms, seed
-):
-    limits = {"max_power": caps[0], "max_antenna_power": caps[1]}
-    ticks = iter(np.arange(0, 10, 3e-5))
-    controller = sb.Controller(
-        spec(sinr_db=sinr_db, **limits), overload=overload, clock=lambda: next(ticks)
-    )
-    H = scale * channel(*size, seed=seed)
-    decision = controller.step(H, budget_ms)
-    assert antenna_powers(decision).max() <= caps[1]
-    assert antenna_powers(decision).sum() == pytest.approx(decision.power)
-    assert decision.power <= caps[0]
-    outage = sb.outage_probability(H, decision.W, spec(sinr_db=decision.sinr_db))
-    assert (outage[decision.served] <= 0.1 + 1e-6).all()
+def test_beams_are_finite_within_the_caps_and_served_only_if_safe(**case):
+    checked_step(**case)
+
+
+@pytest.mark.parametrize("overload", ["admit", "relax"])
+@pytest.mark.parametrize("budget_ms", [None, 1])
+def test_safe_beams_are_served_where_the_caps_leave_room(overload, budget_ms):
+    assert checked_step((2, 4), 1, 3, (20, 8), overload, budget_ms, seed=1).served.all()
 
 
 @pytest.mark.parametrize(
@@ -102,7 +120,9 @@ def test_bad_input_names_its_field_and_changes_nothing(field, arguments):
     with pytest.raises(ValueError, match=field):
         troubled.step(**{"H": H} | arguments)
     assert gc.isenabled()
-    np.testing.assert_allclose(troubled.step(H).W, calm.step(H).W, rtol=1e-9)
+    found, wanted = troubled.step(H), calm.step(H)
+    assert found.served.all()
+    np.testing.assert_allclose(found.W, wanted.W, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
@@ -54,6 +54,7 @@ def test_socp_margin_is_safe_for_any_beams(seed, limit, num_users):
     spec = sb.Spec(0, limit, 1, sb.GaussianError(root @ root.conj().T))
     problem = pose(H, spec)
     tolerated = socp.margins(socp.Assessment(problem, W), socp.GAUSSIAN.constants_for(problem))
+    assume((tolerated > 1e-9).any())
     at_the_limit = sb.Spec(0, limit, tolerated.clip(min=1e-9), spec.error)
     assert (sb.outage_probability(H, W, at_the_limit) <= limit * 1.001)[tolerated > 1e-9].all()
 

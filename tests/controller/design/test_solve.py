@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import safebeam as sb
@@ -52,7 +52,7 @@ def test_a_slice_of_the_correctness_benchmark(method):
     audits = [correctness.audit(method, seed, compare=False) for seed in range(40)]
     audits += [correctness.audit(method, seed, compare=True, largest=2) for seed in range(40, 52)]
     total = sum(audits, Counter())
-    assert total["certified"] == total["problems"] - total["higher rank"]
+    assert total["certified"] == total["problems"] - total["higher rank"] > 0
     faults = ("false promises", "false infeasible", "bounds crossed", "powers over 1e-3 apart")
     assert [total[fault] for fault in faults] == [0] * len(faults)
 
@@ -76,15 +76,19 @@ def test_scale_phase_and_order_do_not_matter(seed, method, exponent):
         "newton",
     )
     assert other.status == plain.status
+    assume(plain.W is not None)
     assert other.power == pytest.approx(plain.power, rel=2e-4)
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_exact_is_never_worse_than_method_ii(seed):
-    H, spec = varied(seed, bounded=False, largest=5)
-    exact = sb.solve(H, spec, "exact")
-    assert exact.status in ("feasible", "not_found")
-    assert exact.power <= sb.solve(H, spec).power
+def test_exact_is_never_worse_than_method_ii():
+    compared = 0
+    for seed in range(30):
+        H, spec = varied(seed, bounded=False, largest=5)
+        exact, second = sb.solve(H, spec, "exact"), sb.solve(H, spec)
+        assert exact.status in ("feasible", "not_found"), seed
+        assert exact.power <= second.power, seed
+        compared += second.W is not None
+    assert compared >= 10
 
 
 @pytest.mark.parametrize("method", GAUSSIAN)
@@ -112,6 +116,7 @@ def test_the_channels_span_loses_nothing(method):
     nearly_white = sb.GaussianError(0.002 * np.eye(12) + 1e-12)
     full = sb.solve(H, replace(SPEC, error=nearly_white), method, "newton")
     reduced = sb.solve(H, SPEC, method, "newton")
+    assert reduced.W is not None
     assert reduced.status == full.status
     assert reduced.power == pytest.approx(full.power, rel=2e-4)
 
@@ -169,7 +174,7 @@ def test_antenna_limits_shape_the_beams_as_on_the_conic_engine(method):
 def test_soc_is_the_same_on_both_engines():
     H = rayleigh(6, 3, 4)
     powers = [sb.solve(H, SPEC, "soc", name).power for name in ("newton", "conic")]
-    assert powers[0] == pytest.approx(powers[1], rel=1e-4)
+    assert math.inf > powers[0] == pytest.approx(powers[1], rel=1e-4)
 
 
 def test_the_verifier_scales_weak_beams_and_refuses_wrong_ones():
@@ -204,6 +209,7 @@ def test_a_batch_matches_single_solves_on_any_number_of_threads():
         [s.power for s in one], [sb.solve(H, SPEC).power for H in channels], rtol=2e-4
     )
     assert one[5].status == "infeasible"
+    assert sum(s.W is not None for s in one) > 30
     with pytest.raises(ValueError, match="channels, users, antennas"):
         sb.solve_batch(channels[0], SPEC)
     with pytest.raises(ValueError, match="threads"):

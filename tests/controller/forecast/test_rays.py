@@ -76,10 +76,12 @@ def test_refitting_between_steps_gives_the_same_beams():
     chores = 0
     for slot, H in enumerate(csi):
         times = {"csi_time_ms": slot, "apply_time_ms": slot + 2}
-        assert pytest.approx(itself.step(H, **times).W) == by_host.step(H, **times).W
+        decision = itself.step(H, **times)
+        assert pytest.approx(decision.W) == by_host.step(H, **times).W
         chores += by_host.untidy
         by_host.tidy()
     assert chores > 10
+    assert decision.served.all()
 
 
 @pytest.mark.parametrize("report", [np.copy, scrambled])
@@ -90,6 +92,7 @@ def test_rays_from_ahead_and_behind_that_fold_together_are_not_believed(report):
     assert (served & missed).sum() <= 0.1 * served.sum()
     sounded_often = play(sb.Controller(spec(error=None), "exact"), truth[:300], csi[:300], 2)
     assert sounded_often.served_share.value > 0.8
+    assert sounded_often.promised.value <= 0.1
 
 
 def test_a_surprise_in_a_clean_band_is_not_taken_for_the_radios_doing():
@@ -99,7 +102,9 @@ def test_a_surprise_in_a_clean_band_is_not_taken_for_the_radios_doing():
     stated, truth, csi = radio(400, antennas=16, subbands=51, seed=2, channel=narrow, csi=raw)
     controller = sb.Controller(stated, "loading")
     steps = (controller.step(H, csi_time_ms=t, apply_time_ms=t + 1) for t, H in enumerate(csi))
-    powers = np.array([decision.power for decision in steps][40:])
+    settled = list(steps)[40:]
+    assert np.mean([decision.served for decision in settled]) > 0.9
+    powers = np.array([decision.power for decision in settled])
     nominal = [sb.Controller(stated, "loading").step(H).power for H in truth[41::20]]
     assert (powers[::20] < 2 * np.array(nominal)).all()
 
@@ -113,7 +118,7 @@ def band_rates(truth, csi, stated):
         achieved = 10 ** (sinr_db(truth[slot + 2], decision.W, np.array(0.1)) / 10)
         rates.append(decision.rate)
         short.append(np.log2(1 + achieved).mean(axis=0) < decision.rate)
-    return np.mean(rates[100:]), np.mean(short)
+    return np.mean(rates[100:]), np.mean(short, where=np.array(rates) > 0)
 
 
 @pytest.mark.parametrize("habit", ["impaired", "antenna order", "guard bands", "unmarked gap"])

@@ -197,6 +197,7 @@ def test_threads_share_a_design():
     with ThreadPoolExecutor(3) as pool:
         together = [solution.power for solution in pool.map(solve, channels)]
     assert together == [solve(channel).power for channel in channels]
+    assert min(together) < math.inf
 
 
 def test_scs_agrees():

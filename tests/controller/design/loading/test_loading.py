@@ -78,6 +78,7 @@ def test_soc_is_the_same_on_both_engines(error):
     for lanes, newton in zip(
         *(sb.solve_batch(H, asked, "soc", e) for e in ("lanes", "newton")), strict=True
     ):
+        assert lanes.W is not None
         assert lanes.power == pytest.approx(newton.power, rel=1e-4)
 
 
@@ -100,6 +101,7 @@ def test_a_subband_depends_on_neither_its_place_nor_its_neighbours():
 def test_results_do_not_depend_on_threads():
     H = channel(3000, 4, 8)
     one, four = ([s.W for s in sb.solve_batch(H, spec(), "loading", threads=n)] for n in (1, 4))
+    assert all(W is not None for W in one)
     np.testing.assert_array_equal(one, four)
 
 
@@ -139,6 +141,7 @@ def test_measurement_noise_is_bayes_rule():
     kept = covariance @ np.linalg.inv(covariance + 0.02 * np.eye(4))
     raw = spec(sinr_db=0, error=sb.MeasurementNoise(0.02, covariance))
     posterior = replace(raw, error=sb.GaussianError(0.02 * kept))
+    assert sb.solve(H, raw).W is not None
     assert sb.solve(H, raw).power == pytest.approx(sb.solve(H @ kept.T, posterior).power, rel=1e-3)
     with pytest.raises(ValueError, match="channel_covariance"):
         sb.solve(H, spec(error=sb.MeasurementNoise(0.02)))
