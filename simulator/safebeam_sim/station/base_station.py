@@ -1,7 +1,7 @@
 """What happens in a slot. The base station owns no socket and no clock; see `clocks`."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -12,13 +12,10 @@ from safebeam.solution import Reason
 from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport, Request, Sounding
 from safebeam_sim.radio import Block
 from safebeam_sim.scenario import Scenario
+from safebeam_sim.station.ledger import Ledger
 from safebeam_sim.station.requests import for_users
-from safebeam_sim.station.scoring import Grant, Scorer, Sheet, Sink, silence
+from safebeam_sim.station.scoring import Grant, Sink, silence
 
-# Channels are made, scored and logged in blocks, which spreads NumPy's overheads over many slots.
-_BLOCK_SLOTS = 32
-_REALTIME_BLOCK_MS = 250.0  # at most, so that a crash loses little and the live view moves
-_BLOCK_ENTRIES = {"lockstep": 2**18, "realtime": 2**12}  # of H; drawing more would stall a slot
 _MAX_AWAITED = 4096
 
 
@@ -35,7 +32,7 @@ class _Awaited(NamedTuple):
 
 
 class BaseStation:
-    """For each slot in turn call `update`, `transmit` and `tidy`; `accept` fits in anywhere.
+    """For each slot in turn call `update` and `transmit`; `accept` and `score` fit in anywhere.
 
     CSI measured in slot ``t`` is sent in ``t + delay_slots``. Its beams are promised from
     ``latency_slots`` after that, for ``promise_slots``, and stay on air until newer ones come.
@@ -50,22 +47,13 @@ class BaseStation:
         self, scenario: Scenario, spec: CellSpec, take: Callable[[int], Block], sink: Sink
     ) -> None:
         self.scenario = scenario
-        self._spec, self._take = spec, take
-        self._scorer = Scorer(scenario, sink)
-        self.tally = self._scorer.tally
+        self._spec = spec
+        self.ledger = Ledger(scenario, take, sink)
+        self.tally = self.ledger.tally
         # The scenario works these out anew each time, which a slot cannot afford.
         self._latency, self._promise = scenario.latency_slots, scenario.promise_slots
         self._ages, self._budget_ms = scenario.ages, scenario.budget_ms
         self._decide_slots = scenario.controller.decide_slots
-        entries = scenario.subbands * scenario.users * scenario.antennas
-        fitting = _BLOCK_ENTRIES[scenario.clock] // entries
-        if scenario.clock == "realtime":
-            fitting = min(fitting, int(_REALTIME_BLOCK_MS / scenario.period_ms))
-        self._block_slots = min(max(fitting, 1), _BLOCK_SLOTS)
-
-        self._sheet = Sheet(0, take(self._block_slots))
-        self._chores: Iterator[OutageReport | None] = iter(())
-        self._upcoming = take(self._block_slots)
         self._in_transit: deque[_Feedback | None] = deque([None] * scenario.csi.delay_slots)
         self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
         self._granted: deque[Grant] = deque()
@@ -73,20 +61,23 @@ class BaseStation:
         self._everyone = self._listed = tuple(range(scenario.users))
         self._listed_spec: CellSpec | None = None
 
+    @property
+    def awaits(self) -> bool:
+        """Whether the newest update is still unanswered."""
+        return bool(self._awaited)
+
     def update(
         self, slot: int, clock: Callable[[], float]
     ) -> tuple[Sounding | None, Csi | Request | None]:
         """Begin `slot`, and return what is due in it, to be sent at once and in this order."""
-        if slot == self._sheet.first + self._block_slots:
-            self._chores = self._close(self._sheet)
-            self._sheet = Sheet(slot, self._upcoming)
-        block, row = self._sheet.block, slot - self._sheet.first
+        sheet = self.ledger.sheet_of(slot)
+        block, row = sheet.block, slot - sheet.first
         users = tuple(compress(self._everyone, block.present[row].tolist()))
         csi = block.csi[row] if block.fed_back[row] else None
         self._in_transit.append(_Feedback(slot, csi, users) if users else None)
         feedback = self._in_transit.popleft()
         sounding, asked = (None, None) if feedback is None else self._messages(slot, feedback)
-        self._sheet.due.append(asked is not None)
+        sheet.due.append(asked is not None)
         if asked is not None:
             self._awaited.append(_Awaited(slot, self._listed, clock()))
         return sounding, asked
@@ -101,7 +92,7 @@ class BaseStation:
         start = beams.slot + self._latency
         latency_ms = (received_s - sent_s) * 1e3
         stages = beams.queue_ms, beams.predict_ms, beams.solve_ms, beams.verify_ms
-        self._sheet.replies.append(
+        self.ledger.sheet.replies.append(
             (beams.slot, usable_from > start, beams.rung, latency_ms, *stages)
         )
         # An older controller gives neither reasons nor rates.
@@ -121,23 +112,11 @@ class BaseStation:
         """Put the newest usable beams on air for `slot`."""
         while self._granted and self._granted[0].usable_from <= slot:
             self._on_air = self._granted.popleft()
-        self._sheet.grants.append(self._on_air)
+        self.ledger.sheet.grants.append(self._on_air)
 
-    def tidy(self) -> OutageReport | None:
-        """Do one step of the work on whole blocks, or all that is left if the block ends here."""
-        if len(self._sheet.grants) == self._block_slots:
-            return self._catch_up()
-        return next(self._chores, None)
-
-    def finish(self) -> None:
-        """Record every slot that has been transmitted."""
-        self._catch_up()
-        if self._sheet.grants:
-            deque(self._scorer.score(self._sheet), maxlen=0)
-
-    def _catch_up(self) -> OutageReport | None:
-        reports = [report for report in self._chores if report is not None]
-        return reports[0] if reports else None
+    def score(self) -> OutageReport | None:
+        """Do one step of scoring past slots, and return any report that it completes."""
+        return self.ledger.score(self._listed)
 
     def _messages(
         self, slot: int, feedback: _Feedback
@@ -165,12 +144,3 @@ class BaseStation:
         if not self._ages:
             return None, Csi(slot, H, users, self._budget_ms, spec=spec)
         return None, Csi(slot, H, users, self._budget_ms, csi_ms, *window, spec)
-
-    def _close(self, sheet: Sheet) -> Iterator[OutageReport | None]:
-        """The steps that follow a block: record it, report its outages, and draw a later one."""
-        promised, broken = yield from self._scorer.score(sheet)
-        users = [user for user in self._listed if promised[user]]
-        if users:
-            counts = (tuple(each[user] for user in users) for each in (promised, broken))
-            yield OutageReport(sheet.first + self._block_slots - 1, tuple(users), *counts)
-        self._upcoming = self._take(self._block_slots)

@@ -61,6 +61,10 @@ class Conversation:
         elif message is not None:
             self.peer.send_sounding(message)
 
+    def report(self, report: OutageReport | None) -> None:
+        if report is not None:
+            self.peer.send_report(report)
+
     def ask(self, update: Csi | Request) -> Beamformers | None:
         """Send `update`, and wait for its answer, across a restart of the controller too."""
         self.send(update)
@@ -71,12 +75,17 @@ class Conversation:
         """Keep the cell alive in a slot without an update."""
         self._wait(self.clock())
 
+    def beams_by(self, end: float) -> list[Beamformers]:
+        """The next beams to arrive, if any do before the clock reads `end`, or are here already."""
+        while True:
+            beams = [reply for reply in self._wait(end) if isinstance(reply, Beamformers)]
+            if beams or self.clock() >= end:
+                return beams
+
     def beams_until(self, end: float) -> Iterator[Beamformers]:
         """Beams as they arrive, until the clock reads `end`; if it has, those that are here."""
         while True:
-            for reply in self._wait(end):
-                if isinstance(reply, Beamformers):
-                    yield reply
+            yield from self.beams_by(end)
             if self.clock() >= end:
                 return
 

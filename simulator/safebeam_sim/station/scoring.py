@@ -73,7 +73,7 @@ class Scorer:
     def score(self, sheet: Sheet) -> Generator[None, None, tuple[list[int], list[int]]]:
         """Record `sheet`, and return each user's count of promises and of broken ones.
 
-        It pauses between steps, each of which is short enough to hide in one round trip.
+        It pauses between steps, each of which is short enough for the rest of a slot.
         """
         count = len(sheet.grants)
         block = Block._make(array[:count] for array in sheet.block)

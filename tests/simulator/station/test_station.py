@@ -9,6 +9,7 @@ from safebeam_sim.radio import Link
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.results import collect
 from safebeam_sim.scenario import make_scenario
+from safebeam_sim.station import ledger
 from safebeam_sim.station.base_station import BaseStation
 from safebeam_sim.station.clocks import run_slots
 from safebeam_sim.station.conversation import Conversation
@@ -21,7 +22,7 @@ class ZeroForcer:
     def __init__(self, delay_ms=lambda slot: 0.3):
         self.state, self.now = State.READY, 0.0
         self.updates, self.reports, self._pending, self._delay_ms = [], [], [], delay_ms
-        self.soundings = []
+        self.soundings, self.drawn = [], 0
 
     def send_csi(self, csi):
         self.updates.append(csi)
@@ -56,13 +57,21 @@ class ZeroForcer:
         return []
 
 
-def simulate(peer, watch=lambda: None, **keys):
+def simulate(peer, watch=lambda: None, draw_ms=0, score_ms=0, **keys):
     still = {"channel": {"doppler_hz": 0}, "csi": {"error_variance": 0}}
     scenario = make_scenario({"antennas": 4, "users": 2, "slots": 10} | still | keys)
     link, records = Link(scenario), []
-    station = BaseStation(
-        scenario, cell_spec(link.spec), link.take, lambda *record: records.append(Record(*record))
-    )
+
+    def take(count):
+        peer.now += draw_ms / 1e3
+        peer.drawn += count
+        return link.take(count)
+
+    def sink(kind, fields):
+        peer.now += score_ms / 1e3
+        records.append(Record(kind, fields))
+
+    station = BaseStation(scenario, cell_spec(link.spec), take, sink)
     try:
         run_slots(station, Conversation(peer, watch, 5, lambda: peer.now))
     except KeyboardInterrupt:
@@ -177,11 +186,55 @@ def test_users_who_come_and_go_keep_their_ids_and_targets():
     assert not run.in_outage.any()
 
 
-def test_outage_reports_count_broken_promises():
+@pytest.fixture
+def short_lead(monkeypatch):
+    """Blocks of 2 slots in real time, and memory for 100 slots."""
+    monkeypatch.setitem(ledger._BLOCK_ENTRIES, "realtime", 2 * 8)
+    monkeypatch.setattr(ledger, "_LEAD_BYTES", 100 * 8 * 48)
+
+
+@pytest.mark.usefixtures("short_lead")
+@pytest.mark.parametrize(("draw_ms", "stops"), [(0.2, False), (0.8, True), (5, True)])
+def test_drawing_channels_makes_no_slot_late_and_keeps_within_its_lead(draw_ms, stops, caplog):
+    peer, leads = ZeroForcer(), []
+
+    def note_lead():
+        leads.append(peer.drawn - len(peer.updates))
+
+    run = simulate(peer, note_lead, draw_ms, score_ms=0.1, clock="realtime", slots=500)
+    assert not run.missed.any()
+    assert on_air(run) == list(range(-1, 499))
+    assert 90 < max(leads) <= 102
+    assert ("the clock stood" in caplog.text) == stops
+
+
+@pytest.mark.usefixtures("short_lead")
+@pytest.mark.parametrize(("delay_ms", "late"), [(2.9, False), (3.1, True)])
+def test_a_stop_of_the_clock_neither_helps_nor_harms_replies_on_their_way(delay_ms, late):
+    peer, control = ZeroForcer(lambda slot: delay_ms), {"latency_ms": 3}
+    run = simulate(peer, draw_ms=5, clock="realtime", slots=300, controller=control)
+    assert run.missed.tolist() == [late] * 300
+
+
+def test_an_outer_loop_gets_its_reports_even_if_no_slot_has_time_to_score():
+    peer, lags = ZeroForcer(), []
+
+    def note_lag():
+        lags.append(len(peer.updates) - 32 * len(peer.reports))
+
+    simulate(peer, note_lag, score_ms=5, clock="realtime", slots=999, controller={"learning": True})
+    assert 64 < max(lags) <= 6 * 32
+
+
+@pytest.mark.usefixtures("short_lead")
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+def test_outage_reports_count_broken_promises(clock):
     peer = ZeroForcer()
-    run = simulate(peer, slots=100, csi={"error_variance": 0.3})
+    run = simulate(peer, slots=110, clock=clock, csi={"error_variance": 0.3})
+    assert [report.slot for report in peer.reports] == [31, 63, 95]
     end = peer.reports[-1].slot + 1
-    assert np.sum([report.promised_slots for report in peer.reports], axis=0).tolist() == [end] * 2
+    promised = np.sum([report.promised_slots for report in peer.reports], axis=0)
+    assert promised.tolist() == [end - run.scenario.latency_slots] * 2
     reported = np.sum([report.outage_slots for report in peer.reports], axis=0)
     assert reported.tolist() == run.broken[:end].sum(axis=0).tolist()
     assert reported.all()

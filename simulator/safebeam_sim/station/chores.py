@@ -1,0 +1,44 @@
+"""Fitting the simulator's own work into what is left of real-time slots."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+from safebeam_sim.station.base_station import BaseStation
+from safebeam_sim.station.conversation import Conversation
+
+_REMEMBERED, _OUTLIERS = 32, 2  # steps; the longest few were preempted, and predict nothing
+_SAFETY = 1.5  # on a step's time, since caches are colder in a slot than in a run of steps
+
+
+class _Chore:
+    """A kind of step, and the time that it needs."""
+
+    def __init__(self, step: Callable[[], None], clock: Callable[[], float]) -> None:
+        self._step, self._clock = step, clock
+        self._took_s = deque([0.0] * _REMEMBERED, _REMEMBERED)
+        self._needs_s = 0.0
+
+    def run_before(self, end: float) -> bool:
+        began = self._clock()
+        if began + self._needs_s >= end:
+            return False
+        self._step()
+        self._took_s.append(self._clock() - began)
+        self._needs_s = _SAFETY * sorted(self._took_s)[-1 - _OUTLIERS]
+        return True
+
+
+class Chores:
+    """Scoring goes before drawing, since reports wait for it."""
+
+    def __init__(self, station: BaseStation, controller: Conversation) -> None:
+        self._ledger = station.ledger
+        self._score = _Chore(lambda: controller.report(station.score()), controller.clock)
+        self._draw = _Chore(station.ledger.draw, controller.clock)
+
+    def step(self, end: float = math.inf) -> bool:
+        """Do one step if any is left that will be over before `end`, and say whether one was."""
+        return (self._ledger.can_score and self._score.run_before(end)) or (
+            self._ledger.can_draw and self._draw.run_before(end)
+        )
