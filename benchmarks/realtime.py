@@ -1,9 +1,11 @@
 """The real-time closed loop over ZeroMQ, beside a bare echo on the same schedule.
 
-The echo answers frames of the same size from another process and computes nothing, so its late
-share is what the machine alone costs. Rounds of the two alternate.
+The echo answers frames as large as the beams from another process and computes nothing, so its late
+share is what the machine alone costs. Rounds of the two alternate. A loop keeps time if at most 1%
+more of its updates are late than the echo's, and it serves 90%; a late update serves nobody.
 """
 
+import bisect
 import struct
 import tempfile
 import time
@@ -11,6 +13,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,41 +23,65 @@ from safebeam_protocol import Csi, encode
 from safebeam_protocol.sockets import Dealer
 from safebeam_sim.results import Run, read_run
 from safebeam_sim.runs.comparison import Remote, run_designs
-from safebeam_sim.scenario import Scenario, make_scenario, with_overrides
+from safebeam_sim.scenario import Scenario, with_overrides
 from safebeam_sim.station.peers import child_controller
 
-# Method, subbands, antennas, users, and the period in ms.
-CASES = (
-    ("loading", 1, 8, 8, 1.0),
-    ("loading", 51, 8, 4, 2.0),
-    ("loading", 51, 32, 8, 10.0),
-    ("bernstein", 1, 4, 4, 1.0),
-    ("bernstein", 1, 8, 8, 5.0),
-)
 _HEADER = struct.Struct("dq")  # no delay, and the slot
+_SOUNDING_MS = 5.0
+_SPIN_S = 2e-3  # as a client's
+_MOST_EXTRA_LATE, _LEAST_SERVED = 0.01, 0.9
+_OBJECTIVES = "power", "rate"
+_BANDS = 2, 4, 8, 16, 32, 51, 106  # subbands, among which the largest is sought
 
 
-def case(
-    method: str, subbands: int, antennas: int, users: int, period_ms: float, seconds: float
-) -> Scenario:
-    """The default targets and errors, for users who walk, or slower under `bernstein`."""
-    return make_scenario(
-        {
-            "subbands": subbands,
-            "antennas": antennas,
-            "users": users,
-            "log_matrices": subbands == 1,
-            "controller": {"method": method},
+class Case(NamedTuple):
+    """A band is sounded every 5 ms and decided in each slot. One subband has CSI in each slot."""
+
+    method: str
+    subbands: int
+    antennas: int
+    users: int
+    period_ms: float
+    objective: str = "power"
+
+    def __str__(self) -> str:
+        size, pace = f"{self.antennas}×{self.users}", f"every {self.period_ms:g} ms"
+        if self.subbands == 1:
+            return f"`{self.method}`, {size}, {pace}"
+        return f"{self.subbands} of {size} for {self.objective}, decided {pace}"
+
+    def scenario(self, seconds: float, seed: int) -> Scenario:
+        """The default targets and errors, for users who walk."""
+        keys: dict[str, object] = {
+            "subbands": self.subbands,
+            "antennas": self.antennas,
+            "users": self.users,
             "clock": "realtime",
-            "period_ms": period_ms,
-            "slots": round(seconds * 1e3 / period_ms),
-            "channel": {
-                "fading": "clustered" if subbands > 1 else "jakes",
-                "angle_spread_deg": 60,
-                "doppler_hz": 10 if method == "loading" else 10 / period_ms,
-            },
+            "period_ms": self.period_ms,
+            "slots": round(seconds * 1e3 / self.period_ms),
+            "seed": seed,
+            "log_matrices": False,
+            "controller.method": self.method,
+            "controller.objective": self.objective,
         }
-    )
+        if self.subbands > 1:
+            keys |= {
+                "channel.fading": "clustered",
+                "channel.angle_spread_deg": 60,
+                "csi.interval_slots": round(_SOUNDING_MS / self.period_ms),
+                "controller.decide_slots": 1,
+            }
+        if self.objective == "rate":
+            keys["spec.max_power"] = self.subbands * self.users
+        return with_overrides(Scenario(), keys)
+
+
+CASES = (
+    Case("loading", 1, 8, 8, 1.0),
+    *(Case("loading", 51, 8, 4, 1.0, objective) for objective in _OBJECTIVES),
+    *(Case("loading", 51, 32, 8, 2.5, objective) for objective in _OBJECTIVES),
+    Case("bernstein", 1, 4, 4, 1.0),
+)
 
 
 def closed_loop(scenario: Scenario, endpoint: str) -> Run:
@@ -85,47 +112,80 @@ def late_echoes(scenario: Scenario, socket: Dealer) -> int:
             if socket.readable():
                 on_time += socket.receive() == frame and time.perf_counter() <= end
             else:
-                socket.wait(left)
+                socket.wait(left, _SPIN_S)
     return scenario.slots - on_time
 
 
-def report(runs: list[Run], echo_late: int) -> None:
-    scenario = runs[0].scenario
-    missed, rung, latency_ms, served, broken = (
+def report(case: Case, runs: list[Run], echo_late: float) -> bool:
+    """Print the row of `case`, and say whether it keeps time."""
+    due, missed, rung, latency_ms = (
         np.concatenate([getattr(run, name) for run in runs])
-        for name in ("missed", "rung", "latency_ms", "served", "broken")
+        for name in ("due", "missed", "rung", "latency_ms")
     )
-    band = f"{scenario.subbands} of " * (scenario.subbands > 1)
+    wanted, promised, _, broken = np.sum(
+        [[flags.sum() for flags in run.outcomes[:4]] for run in runs], axis=0
+    )
+    late, served = missed.sum() / due.sum(), promised / wanted
     rungs = Counter(name for name in rung if name)
+    keeps = bool(late <= echo_late + _MOST_EXTRA_LATE and served >= _LEAST_SERVED)
     row(
-        f"`{scenario.method}`",
-        f"{band}{scenario.antennas}×{scenario.users} every {scenario.period_ms:g} ms",
-        f"{missed.mean():.2%} of {missed.size}",
-        f"{echo_late / missed.size:.2%}",
+        case,
+        f"{late:.2%} of {due.sum()}",
+        f"{echo_late:.2%}",
         " / ".join(f"{value:.2f}" for value in np.nanpercentile(latency_ms, (50, 99))),
-        f"{served.mean():.1%}",
-        f"{broken.sum() / max(served.sum(), 1):.2%}",
+        f"{served:.1%}",
+        f"{broken / max(promised, 1):.2%}",
         ", ".join(f"{name} {count / rungs.total():.1%}" for name, count in rungs.most_common()),
+        "yes" if keeps else "no",
     )
+    return keeps
+
+
+class Bench(NamedTuple):
+    endpoint: str
+    echo: Dealer
+    rounds: int
+    seconds: float  # of each round
+
+    def measure(self, case: Case) -> bool:
+        runs, echo_late = [], 0.0
+        for seed in range(self.rounds):
+            scenario = case.scenario(self.seconds, seed)
+            runs.append(closed_loop(scenario, self.endpoint))
+            echo_late += late_echoes(scenario, self.echo) / scenario.slots / self.rounds
+        return report(case, runs, echo_late)
+
+    def largest_band(self, objective: str) -> int | None:
+        """By bisection, which takes a band to be no easier than a narrower one."""
+
+        def fails(subbands: int) -> bool:
+            return not self.measure(Case("loading", subbands, 8, 4, 0.5, objective))
+
+        kept = bisect.bisect_left(_BANDS, True, key=fails)
+        return _BANDS[kept - 1] if kept else None
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("cases", nargs="*", type=int, help="their numbers, from 0")
+    numbers = f"their numbers, from 0; {len(CASES)} is the search for the largest band"
+    arguments.add_argument("cases", nargs="*", type=int, help=numbers)
     options = arguments.parse_args()
-    rounds, seconds = (1, 3.0) if options.quick else (3, 6.0)
-    lateness = "Updates late", "Bare echo late", "Latency p50 / p99, ms"
-    table(
-        "Real-time closed loop", "Method", "Loop", *lateness, "Served", "Promised outage", "Rungs"
-    )
+    chosen = options.cases or range(len(CASES) + 1)
+    rounds, seconds, search_seconds = (1, 1.5, 1.5) if options.quick else (2, 4.0, 3.0)
+    columns = "Loop", "Updates late", "Bare echo late", "Latency p50 / p99, ms", "Served"
+    names = *columns, "Promised outage", "Rungs", "Keeps time"
     with child_controller("bernstein") as child, echo_socket() as socket:
-        for number in options.cases or range(len(CASES)):
-            scenario = case(*CASES[number], seconds)
-            runs, echo_late = [], 0
-            for seed in range(rounds):
-                runs.append(closed_loop(with_overrides(scenario, {"seed": seed}), child.endpoint))
-                echo_late += late_echoes(scenario, socket)
-            report(runs, echo_late)
+        table(f"Real-time closed loop; bands are sounded every {_SOUNDING_MS:g} ms", *names)
+        for number, case in enumerate(CASES):
+            if number in chosen:
+                Bench(child.endpoint, socket, rounds, seconds).measure(case)
+        if len(CASES) in chosen:
+            table("The search for the largest band that keeps 0.5 ms slots", *names)
+            bench = Bench(child.endpoint, socket, 1, search_seconds)
+            largest = [bench.largest_band(objective) or "none" for objective in _OBJECTIVES]
+            table("The largest band of 8×4 that keeps 0.5 ms slots", "Objective", "Subbands")
+            for cells in zip(_OBJECTIVES, largest, strict=True):
+                row(*cells)
 
 
 if __name__ == "__main__":
