@@ -50,7 +50,7 @@ class Case(NamedTuple):
             return f"`{self.method}`, {size}, {pace}"
         return f"{self.subbands} of {size} for {self.objective}, decided {pace}"
 
-    def scenario(self, seconds: float, seed: int) -> Scenario:
+    def scenario(self, seconds: float, seed: int, budget: float | None) -> Scenario:
         """The default targets and errors, for users who walk."""
         keys: dict[str, object] = {
             "subbands": self.subbands,
@@ -71,6 +71,8 @@ class Case(NamedTuple):
                 "csi.interval_slots": round(_SOUNDING_MS / self.period_ms),
                 "controller.decide_slots": 1,
             }
+        if budget is not None:
+            keys["controller.budget_ms"] = budget * self.period_ms
         if self.objective == "rate":
             keys["spec.max_power"] = self.subbands * self.users
         return with_overrides(Scenario(), keys)
@@ -146,11 +148,12 @@ class Bench(NamedTuple):
     echo: Dealer
     rounds: int
     seconds: float  # of each round
+    budget: float | None  # as a share of the slot
 
     def measure(self, case: Case) -> bool:
         runs, echo_late = [], 0.0
         for seed in range(self.rounds):
-            scenario = case.scenario(self.seconds, seed)
+            scenario = case.scenario(self.seconds, seed, self.budget)
             runs.append(closed_loop(scenario, self.endpoint))
             echo_late += late_echoes(scenario, self.echo) / scenario.slots / self.rounds
         return report(case, runs, echo_late)
@@ -169,6 +172,7 @@ def main() -> None:
     arguments = parser(__doc__)
     numbers = f"their numbers, from 0; {len(CASES)} is the search for the largest band"
     arguments.add_argument("cases", nargs="*", type=int, help=numbers)
+    arguments.add_argument("--budget", type=float, help="as a share of the slot; by default half")
     options = arguments.parse_args()
     chosen = options.cases or range(len(CASES) + 1)
     rounds, seconds, search_seconds = (1, 1.5, 1.5) if options.quick else (2, 4.0, 3.0)
@@ -178,10 +182,10 @@ def main() -> None:
         table(f"Real-time closed loop; bands are sounded every {_SOUNDING_MS:g} ms", *names)
         for number, case in enumerate(CASES):
             if number in chosen:
-                Bench(child.endpoint, socket, rounds, seconds).measure(case)
+                Bench(child.endpoint, socket, rounds, seconds, options.budget).measure(case)
         if len(CASES) in chosen:
             table("The search for the largest band that keeps 0.5 ms slots", *names)
-            bench = Bench(child.endpoint, socket, 1, search_seconds)
+            bench = Bench(child.endpoint, socket, 1, search_seconds, options.budget)
             largest = [bench.largest_band(objective) or "none" for objective in _OBJECTIVES]
             table("The largest band of 8×4 that keeps 0.5 ms slots", "Objective", "Subbands")
             for cells in zip(_OBJECTIVES, largest, strict=True):
