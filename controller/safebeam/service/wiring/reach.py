@@ -20,6 +20,9 @@ class Reach:
         spec, cap = update.spec, update.spec.max_power or math.inf
         if spec.max_antenna_power is not None:
             cap = min(cap, float((np.zeros(update.H.shape[2]) + spec.max_antenna_power).sum()))
+        if cap == math.inf:
+            self._count = 0
+            return None
         snr = cap * energy(update.H).max(axis=0) / spec.noise_power
         short_db = float(np.min(spec.sinr_db - 10 * np.log10(snr)))
         self._count = self._count + 1 if _SHORT_DB < short_db < math.inf else 0

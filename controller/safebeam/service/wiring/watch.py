@@ -62,7 +62,9 @@ class Watch:
         self._reports.add(update)
         found: list[Finding | None] = [*self._estimates.add(update)]
         if self._count % _EVERY == 0:
-            found += [self._antennas.add(update), self._reach.add(update)]
+            found.append(self._antennas.add(update))
+        elif self._count % _EVERY == _EVERY // 2:  # so that no update pays for both
+            found.append(self._reach.add(update))
         return found
 
 
