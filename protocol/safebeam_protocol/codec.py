@@ -10,6 +10,8 @@ from safebeam_protocol import limits
 from safebeam_protocol import messages as m
 from safebeam_protocol.messages import Code, Message, ProtocolError
 
+Frame = bytes | memoryview
+
 _REQUIRED = object()
 
 
@@ -98,12 +100,12 @@ def encode(message: Message, session: int = 0, single: bool = False) -> bytes:
     return frame
 
 
-def decode(frame: bytes) -> Message:
+def decode(frame: Frame) -> Message:
     """The message in `frame`. Whatever the bytes, the only exception is `ProtocolError`."""
     return decode_with_session(frame)[1]
 
 
-def decode_with_session(frame: bytes) -> tuple[int, Message]:
+def decode_with_session(frame: Frame) -> tuple[int, Message]:
     document = _parse(frame)
     try:
         version, name = f.whole(document.get("version")), document.get("type")
@@ -131,7 +133,7 @@ def decode_with_session(frame: bytes) -> tuple[int, Message]:
         raise
 
 
-def unknown_fields(frame: bytes) -> tuple[str, ...]:
+def unknown_fields(frame: Frame) -> tuple[str, ...]:
     """The keys that decoding a valid `frame` passes over, as names such as ``spec.max_pwr``."""
     document = _parse(frame)
     known = {"version", "type", "session", *_BY_NAME[document["type"]].cls._fields}
@@ -153,7 +155,7 @@ def _by_subband(beams: m.Beamformers) -> m.Beamformers:
     return beams._replace(**shaped)
 
 
-def _parse(frame: bytes) -> dict[str, Any]:
+def _parse(frame: Frame) -> dict[str, Any]:
     if len(frame) > limits.MAX_FRAME_BYTES:
         raise _too_long(frame)
     # Each container takes a byte at least, so those of a short frame need no counting.
@@ -186,7 +188,7 @@ def _container_counter() -> Any:
     return count
 
 
-def _too_long(frame: bytes) -> ProtocolError:
+def _too_long(frame: Frame) -> ProtocolError:
     return ProtocolError(
         f"the frame has {len(frame)} bytes; the limit is {limits.MAX_FRAME_BYTES}", Code.LIMIT
     )

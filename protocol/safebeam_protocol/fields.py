@@ -177,13 +177,14 @@ def _bytes(value: Any) -> Any:
 def _pack_complexes(value: Any) -> tuple[Any, ...]:
     if type(value) is InSingles:
         with np.errstate(over="ignore"):  # the controller refuses infinity by name
-            return (
-                *np.shape(value.array),
-                np.asarray(value.array, _SINGLE).tobytes(),
-                _SINGLE_MARK,
-            )
-    array = np.asarray(value, _COMPLEX)
-    return (*array.shape, array.tobytes())
+            return *_shape_and_bytes(value.array, _SINGLE), _SINGLE_MARK
+    return _shape_and_bytes(value, _COMPLEX)
+
+
+def _shape_and_bytes(value: Any, kind: np.dtype[Any]) -> tuple[Any, ...]:
+    """The bytes are a view, so a C-ordered array of this `kind` goes straight into the frame."""
+    array = np.asarray(value, kind, order="C")
+    return *array.shape, array.reshape(-1).view(_BYTE).data
 
 
 def _matrices(value: Any) -> Complexes:

@@ -29,6 +29,7 @@ _Selector: type[selectors.BaseSelector] = getattr(
 _give_way = getattr(os, "sched_yield", lambda: None)
 
 _RECEIVE_QUEUE, _SEND_QUEUE = 16, 256  # frames, for each connection
+_COPIED_BYTES = 8192  # of a frame, up to which a copy costs no more than a view
 _RECONNECT_MS = 50
 _LINGER_MS = 100
 _NAP_S = 5e-5  # between looks, in the last millisecond of a wait
@@ -163,17 +164,20 @@ class Router(_Socket):
         _send(self._socket, route, _NOW_WITH_MORE)
         _send(self._socket, frame, _NOW)
 
-    def receive(self) -> tuple[bytes, str, bytes]:
+    def receive(self) -> tuple[bytes, str, bytes | memoryview]:
         """Once `readable`: the route back, the sender's proven public key if any, and the frame.
 
-        A message in several parts, which the protocol forbids, comes as an empty frame.
+        A message in several parts, which the protocol forbids, comes as an empty frame. A long
+        frame is a view of ZeroMQ's own buffer.
         """
         route, part = self._receive(_NOW), self._receive(_NOW, False)
         whole = not part.more
         while part.more:
             part = self._receive(_NOW, False)
         key = "" if self._authenticator is None else str(part.get("User-Id"))
-        return route, key, part.bytes if whole else b""
+        if not whole:
+            return route, key, b""
+        return route, key, part.buffer if len(part) > _COPIED_BYTES else part.bytes
 
     def close(self) -> None:
         self._socket.close()

@@ -43,7 +43,7 @@ class Cell:
     _spec: Spec
     _override: tuple[object, ...] | None  # stands for the update's own spec that is in force
     _now_ms: float | None  # the latest time, unwrapped
-    _layout: tuple[int, ...] | None  # any subbands, then antennas, once a request has asked
+    _layout: tuple[int, ...] | None  # any subbands, then antennas, where they are known
     _sounded: SoundedUsers
     _gains: single.Gains
 
@@ -101,6 +101,8 @@ class Cell:
             stamps = self._advance(stamps, self.hello.clock_period_ms)
         self.controller.observe(sounding.H, user_ids=sounding.user_ids, csi_time_ms=stamps)
         self._sounded.add(sounding)
+        shape = np.shape(sounding.H)
+        self._layout = shape[:-2] + shape[-1:]
         if self.hello.precision == "single":
             self._gains.note(sounding.user_ids, sounding.H)
 

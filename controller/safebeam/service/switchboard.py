@@ -32,7 +32,7 @@ from safebeam_protocol import (
     encode,
     limits,
 )
-from safebeam_protocol.codec import decode_with_session, unknown_fields
+from safebeam_protocol.codec import Frame, decode_with_session, unknown_fields
 
 _log = logging.getLogger("safebeam.service")
 
@@ -68,7 +68,7 @@ class Switchboard:
         self.counts: Counter[str] = Counter()
         self.ready = False
 
-    def receive(self, route: bytes, key: str, frame: bytes, arrival_s: float) -> None:
+    def receive(self, route: bytes, key: str, frame: Frame, arrival_s: float) -> None:
         try:
             number, message = decode_with_session(frame)
         except ProtocolError as error:
@@ -188,7 +188,7 @@ class Switchboard:
                 self._lingering.add(session)
             self._count("closed", f"a cell {cause}", cell=session.label)
 
-    def _accept_hello(self, session: Session, hello: Hello, frame: bytes, now_s: float) -> None:
+    def _accept_hello(self, session: Session, hello: Hello, frame: Frame, now_s: float) -> None:
         digest = hashlib.sha256(frame).digest()
         if digest == session.hello_digest:
             self._repeat(session, session.hello_reply)
@@ -199,7 +199,7 @@ class Switchboard:
         self._enqueue(session, Job(hello, now_s, unknown_fields(frame)))
         self._reassure(session)
 
-    def _notice_typos(self, session: Session, message: Message, frame: bytes) -> None:
+    def _notice_typos(self, session: Session, message: Message, frame: Frame) -> None:
         if type(message) not in session.seen:
             session.seen.add(type(message))
             if names := unknown_fields(frame):
