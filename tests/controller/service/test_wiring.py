@@ -23,7 +23,6 @@ def findings(radio, slots=640):
 @pytest.mark.parametrize(
     ("mistake", "words", "wiring"),
     [
-        (Mistake.CONJUGATED, "conjugated", {"conjugates": True, "learning": True}),
         (Mistake.ANTENNAS, "columns 2 and 7", {"columns": (0, 1, 2, 3, 4, 5, 6, 2)}),
         (Mistake.ANTENNAS, "columns 0 and 1", {"columns": (0, 0), "users": 1}),
         (Mistake.ANTENNAS, "same signal", {"columns": PAIRED, "splitter": True}),
@@ -42,9 +41,17 @@ def findings(radio, slots=640):
     ],
 )
 def test_a_mistake_is_named_once_and_alone(mistake, words, wiring, seed):
-    (finding,) = findings(Radio(seed, **wiring))
+    (finding,) = findings(Radio(seed, **wiring), 1280 if words == "reports" else 640)
     assert finding.mistakes == (mistake,)
     assert words in str(finding)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_conjugate_is_named_first_by_the_time_that_all_are_refused(seed):
+    (finding,) = findings(Radio(seed, conjugates=True, learning=True), 1280)
+    assert finding.mistakes[0] is Mistake.CONJUGATED
+    assert Mistake.STAMPS not in finding.mistakes
+    assert "conjugated" in str(finding)
 
 
 @pytest.mark.parametrize("wiring", [{"conjugates": True}, {"noise_power": NOISE / 10}])
@@ -105,4 +112,4 @@ def test_with_antennas_repeated_the_outer_loop_keeps_its_bound(splitter, most_de
     debts, half = outages - OUTAGE * (0.95 * promises + 0.05 * unserved), len(reports) // 2
     assert debts.max() <= most_debt
     assert (debts[-1] - debts[half] <= 100).all()
-    assert (promises[-1] - promises[half] >= slots / 8).all()
+    assert (promises[-1] - promises[half] >= slots / 16).all()

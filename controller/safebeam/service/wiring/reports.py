@@ -51,7 +51,7 @@ class Reports:
         failed = np.array(report.outage_slots, float) / per_slot
         if trial := self._trial:
             trial.score(report.user_ids, promised, failed)
-            if trial.promised < _TRIAL:
+            if trial.promised < (_TRIAL if promised.any() else _ALARM):  # or all are refused
                 return None
             self._trial = None
             return trial.verdict(last.hello.learning)
