@@ -24,12 +24,10 @@ class Cell:
         self.audit = Audit(layout[0], for_rate)
 
     def observe(self, slots: Indices, H: Complexes, stamps: Reals, noises: Reals) -> None:
-        state, believed = self.state, np.empty(len(slots))
+        state, fresh = self.state, np.empty(len(slots))
         state.make_room()
-        arena.run(
-            observe, state.layout, slots, state.users, state.tracks, H, stamps, noises, believed
-        )
-        self.audit.judge(state.users, slots, H, believed, noises)
+        arena.run(observe, state.layout, slots, state.users, state.tracks, H, stamps, noises, fresh)
+        self.audit.judge(state.users, slots, H, fresh, noises)
         self.refits.note(slots)
 
     def foresee(self, slots: Indices, demands: Demands, window: Window) -> tuple[Request, Outlook]:

@@ -74,7 +74,16 @@ USER = np.dtype(
     ],
     align=True,
 )
-SCORES = np.dtype([(name, "f8") for name in ("count", "ratio", "delivered", "promised")])
+SCORES = np.dtype(
+    [
+        ("count", "f8"),
+        ("ratio", "f8"),  # of the error that was seen to the one expected
+        ("delivered", "f8"),  # the power that arrived along the forecasts
+        ("promised", "f8"),  # and their own
+        ("strayed", "f8"),  # the error along them, times their power
+        ("implied", "f8"),  # the same, if it were independent of them
+    ]
+)
 
 # For annotations: a record of each type, and arrays of them.
 User: TypeAlias = Any

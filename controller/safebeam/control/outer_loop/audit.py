@@ -1,4 +1,7 @@
-"""Scoring promises on later CSI, which shows the channel on which their beams were used."""
+"""Scoring promises on later CSI, which shows the channel on which their beams were used.
+
+Outliers count too, since a channel's rare jolts look just like them.
+"""
 
 import math
 from collections import deque
@@ -83,9 +86,9 @@ def _judge(
     for k, slot in enumerate(slots):
         user, noise = users[slot], noises[k] if noises[k] > 0 else 0.0
         for column, then in enumerate(promise.users):
-            same = then.serial == user.serial and then.epoch == user.epoch
-            if not (same and promise.start_ms <= times[k] <= promise.end_ms):
+            if not (then.serial == user.serial and promise.start_ms <= times[k] <= promise.end_ms):
                 continue
+            further = (promise.end_ms - then.measured) / (times[k] - then.measured) / (1 + _OVERRUN)
             times[k] = math.nan
             count = missed = shortfall = 0.0
             for s, promised in enumerate(promise.sinr[:, column]):
@@ -96,8 +99,10 @@ def _judge(
                 if found >= 0:
                     count, missed = count + 1, missed + (found < promised)
                     shortfall += math.log((1 + promised) / (1 + found))
-            # This is how often a promise that just holds seems to fail on a noisy estimate.
-            fair = normal.tail(normal.deviations(user.target) * math.sqrt(promise.clarity[column]))
+            # How often a promise that just holds seems to fail on an estimate: more for its noise,
+            # and less where the error has further to grow before the window ends.
+            clarity = promise.clarity[column] * max(further, 1.0)
+            fair = normal.tail(normal.deviations(user.target) * math.sqrt(clarity))
             if count and for_rate:
                 credit = _RATE_CREDIT * (1 - 1 / math.sqrt(count))
                 margin.audit(user, 1.0 * (shortfall > 0), user.target, 1.0, credit)

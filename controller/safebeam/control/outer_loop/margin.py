@@ -21,7 +21,7 @@ _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their
 _PATIENCE = 64  # decisions with a promise for which a report vouches, at least
 _AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
 _CREDIT_AIM = 0.5  # of the outage, while the audit gives credit: unseen slots may be worse
-_AUDIT_FADE = 0.97  # of its debt, for each decision without a promise, which it cannot score
+_AUDIT_FADE = 0.3  # of its debt, for each 1 / target decisions without a promise to score
 _BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
 _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where the model is blind
 _LOOSEST = 0.9  # outage that credit may ask of the model
@@ -73,7 +73,7 @@ def count_decision(user: User, promised: float) -> None:
         if user.unreported == user.patience:  # reports have stopped, and their credit with them
             user.debt = max(user.debt, 0.0)
     elif user.debt > 0:
-        paid = (1 - _AIM) * user.target if steered(user) else (1 - _AUDIT_FADE) * user.debt
+        paid = user.target * (1 - _AIM if steered(user) else _AUDIT_FADE * user.debt)
         user.debt = max(user.debt - paid, 0.0)
 
 

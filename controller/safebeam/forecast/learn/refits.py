@@ -31,7 +31,10 @@ class Refits:
 
     @property
     def waiting(self) -> bool:
-        return bool(self._observed) and (self._running is not None or self.overdue >= 0)
+        """Soundings are owed nothing while no refit is due, whether or not `stages` is called."""
+        if self._observed and self._running is None and self.overdue < 0:
+            self._observed.clear()
+        return bool(self._observed)
 
     @property
     def overdue(self) -> int:

@@ -34,23 +34,24 @@ def observe(
     H: Complexes,
     stamps: Reals,
     noises: Reals,
-    believed: Reals,
+    fresh: Reals,
 ) -> None:
     """Take in each user's rows of `H`.
 
     Args:
         stamps: In ms. A NaN is one later than the last, so that untimed estimates count as even.
         noises: The variance of each user's entries, or NaN.
-        believed: Gets the stamp of each user whose rows are new and pass the gate, and else NaN.
+        fresh: Gets the stamp of each user whose rows are new, and else NaN.
     """
     work = new_work(arena, tracks)
     for k, slot in enumerate(slots):
         user, track = users[slot], track_of(tracks, slot)
         stamp = max(user.stamp, 0.0) + 1 if math.isnan(stamps[k]) else stamps[k]
-        user.stated_noise, believed[k] = noises[k], math.nan
+        user.stated_noise, fresh[k] = noises[k], math.nan
         size = _read(user, track, H, k, stamp)
-        if size and _record(user, track, size, work):
-            believed[k] = stamps[k]
+        if size:
+            fresh[k] = stamps[k]
+            _record(user, track, size, work)
 
 
 @lean_kernel
@@ -96,23 +97,20 @@ def _read(user: User, track: Tracks, H: Complexes, k: int, stamp: float) -> floa
 
 
 @lean_kernel
-def _record(user: User, track: Tracks, size: float, work: Work) -> bool:
-    """Gate the newest estimate, and add it to the record. False if it is not to be believed."""
+def _record(user: User, track: Tracks, size: float, work: Work) -> None:
+    """Gate the newest estimate, and add it to the record."""
     lead, leap = user.stamp - track.times[ring(user, 0, len(track.times))], size / user.unit
-    leaps, believed = not 1 / _LEAP < leap < _LEAP, True
-    if not user.taken or lead <= 0 or (user.modes and lead > REACH * user.interval):
-        _restart(user, track, 0, size)
-    elif leaps and (user.gated < EVIDENCE or not user.modes):
-        believed = False
+    leaps = not 1 / _LEAP < leap < _LEAP
+    lapsed = not user.taken or lead <= 0 or (user.modes and lead > REACH * user.interval)
+    if lapsed or (leaps and (user.gated < EVIDENCE or not user.modes)):
         _restart(user, track, 0, size)
     elif user.modes:
         found = _innovation(user, track, _write(user, track), lead / user.interval, leap, work)
-        believed = not is_outlier(user, found)
+        outlier = is_outlier(user, found)
         if has_changed(user, found, work.sums):
-            believed = False
             _restart(user, track, 0 if leaps else min(user.run, user.taken, FIRST_FIT), size)
-        elif not believed:
-            return False
+        elif outlier:
+            return
     if user.modes:
         _calibrate(user, track, work)
     else:
@@ -121,7 +119,6 @@ def _record(user: User, track: Tracks, size: float, work: Work) -> bool:
     if user.modes:
         user.projected = min(user.projected + 1, track.modal.shape[1])
         _store(user, track, 0, work)
-    return believed
 
 
 @lean_kernel

@@ -10,6 +10,7 @@ import numpy as np
 
 from safebeam.forecast.modes import ENERGY, EXPECTED, IMAGINARY, POWER, REAL, Work
 from safebeam.forecast.state import LEADS, Tracks, User
+from safebeam.numerics import normal
 from safebeam.numerics.arrays import Reals
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.linalg import abs2
@@ -73,17 +74,20 @@ def score(track: Tracks, index: int, noise: float, sums: Reals) -> None:
     factor = (along - miss) * (overlap / abs(overlap) if overlap else 1 + 0j)
     scores.count = min(scores.count + 1, 2 * _MEMORY)
     # Early models are the worst, so their scores fade faster than in a plain mean.
-    weight, seen, allowed = 2 / (scores.count + 1), 0.0, 0.0
+    weight, seen, allowed, implied = 2 / (scores.count + 1), 0.0, 0.0, 1e-300
     for j in range(sums.shape[1]):
         crossed = factor.real * sums[REAL, j] + factor.imag * sums[IMAGINARY, j]
         error = max(sums[ENERGY, j] - 2 * crossed + abs(factor) ** 2 * sums[POWER, j], 0.0)
         errors[0, j] += weight * (error / total - errors[0, j])
         errors[1, j] += weight * (sums[EXPECTED, j] / total - errors[1, j])
+        implied += sums[POWER, j] * errors[0, j] * total
         telling = 1.05 - noise / sums[EXPECTED, j]  # a direction that is all noise tells little
         seen, allowed = seen + telling * error, allowed + telling * sums[EXPECTED, j]
     scores.ratio += weight * (seen / allowed - scores.ratio)
     scores.delivered += weight * ((along**2 - miss**2) * power - scores.delivered)
     scores.promised += weight * (power - scores.promised)
+    scores.strayed += weight * ((miss * power) ** 2 - scores.strayed)
+    scores.implied += weight * (implied - scores.implied)
 
 
 @lean_kernel
@@ -92,6 +96,20 @@ def shrinkage(track: Tracks, index: int) -> float:
     scores = track.scores[index]
     share = scores.delivered / scores.promised if scores.count else 1.0
     return math.sqrt(min(max(share, 0.25), 1.0))
+
+
+@lean_kernel
+def overshoot(user: User, track: Tracks, index: int, power: float, variance: float) -> float:
+    """The back-off for a forecast of this `power`, whose error has this `variance` along it.
+
+    A forecast that is large tends to be too large, and those are the ones that get served. Errors
+    by direction do not show that, so the quantile of its amplitude is taken from its own scores.
+    """
+    scores, amplitude = track.scores[index], math.sqrt(power + variance / 2)
+    fall = max(normal.deviations(user.target), 0.0) * math.sqrt(max(variance, 0.0) / 2)
+    more = fall * (math.sqrt(max(scores.strayed / scores.implied, 1.0)) - 1)
+    quantile = max(amplitude - fall, more * 1.01, 1e-150)
+    return float((quantile / (quantile - more)) ** 2)
 
 
 @lean_kernel

@@ -16,6 +16,7 @@ from safebeam.forecast.predict.calibration import (
     calibrate,
     is_scored,
     lead_index,
+    overshoot,
     shrinkage,
 )
 from safebeam.forecast.predict.wiener import predict
@@ -170,8 +171,9 @@ def _by_model(
             min(variances[j], track.energies[j]) - (0.5 if statement.raw else 1.0) * noise
         )
         variances[j] *= caution * level**2
+    backoff = min(overshoot(user, track, index, power, claimed / power), _MOST_BIAS**2)
     claimed = power + claimed / power + (0.0 if statement.raw else stated)
-    out.backoffs[k] = claimed / max(power + real / power, claimed / _MOST_BIAS**2)
+    out.backoffs[k] = backoff * claimed / max(power + real / power, claimed / _MOST_BIAS**2)
     return True
 
 
