@@ -86,12 +86,13 @@ def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
     delay, modal = _by_shapes(turned)
     yield
     scale = float(np.exp(-2 * radio.offsets[:, GAIN]).sum()) / count  # of the noise, by the gains
-    interval, noise, powers, order, shapes = _spectra(record, modal, scale)
+    interval, noise, powers, order, shapes = yield from _spectra(record, modal, scale)
     yield
     stated_hz = ageing.doppler_hz if ageing.model == "jakes" else None
     bound = 1e-3 * interval * (USUAL_HZ if stated_hz is None else stated_hz)
     own, num_bins, length = powers[order], shapes.shape[1], len(delay)
     centre, ray, believed, plausible = unfold(shapes, own, noise, bound, not radio.reading[PHASE])
+    yield
     motion = own @ shapes / own.sum()
     # The basis fits this very record, so its weak modes are weaker here than they will be. Each is
     # drawn towards the mean of all, by one independent fade's worth.
@@ -142,7 +143,7 @@ def _occupied(energies: Reals, record: Record, count: int) -> int:
 
 def _spectra(
     record: Record, modal: Singles, scale: float
-) -> tuple[float, float, Singles, Indices, Singles]:
+) -> Generator[None, None, tuple[float, float, Singles, Indices, Singles]]:
     """The interval, the noise, each mode's power, the modes to predict, and their spectra. Here
     modes are numbered direction by direction.
 
@@ -158,21 +159,20 @@ def _spectra(
         return evenly_spaced(tiles[:, modes // length, :, modes % length], record.times, interval)
 
     if record.inherits:
+        yield from (None, None)
         noise, shapes = scale * record.noise, np.tile(record.motion, (len(order), 1))
         return record.interval, noise, np.maximum(totals - noise, _LEAST * noise), order, shapes
     interval = usual_interval(record.times)
-    sharp = sharp_spectrum(series(modal[:1], order[:POOLED_MODES])[:, 0], len(record.motion))
+    strongest = series(modal[:1], order[:POOLED_MODES])[:, 0]
+    yield
+    sharp = sharp_spectrum(strongest, len(record.motion))
+    yield
     noise = white_level(sharp, totals, scale * record.stated_noise)
     powers = np.maximum(totals - noise, _LEAST * noise)
     kept = max(int(np.count_nonzero(powers > _EMPTY * noise)), _FEW)
     order = order[: None if young else -(-kept // WIDTH) * WIDTH]
-    return (
-        interval,
-        noise,
-        powers,
-        order,
-        shapes_of(series(modal, order), sharp, noise, powers[order]),
-    )
+    shapes = shapes_of(series(modal, order), sharp, noise, powers[order])
+    return interval, noise, powers, order, shapes
 
 
 def _by_shapes(turned: Singles) -> tuple[Singles, Singles]:

@@ -13,7 +13,7 @@ from safebeam.forecast.state import LEADS, State, Tracks, User, Users
 from safebeam.numerics.arena import arena
 from safebeam.numerics.arrays import Indices, Reals
 
-_STAGES = 5  # of a refit
+_STAGES, _AT_ONCE = 10, 2  # of a refit; and of those, what a sounding's share is rounded up to
 _OWED = 16  # soundings, at most, whose share of the stages is still to be done
 _GROWTH = 0.3  # estimates until the next, of those so far
 _OWN = 6  # estimates after a jump, from which their own motion replaces the one inherited
@@ -28,13 +28,15 @@ class Refits:
         self._state, self._ageing = state, ageing
         self._running: Iterator[None] | None = None
         self._observed: deque[Indices] = deque(maxlen=_OWED)  # each sounding's users
+        self._left = 0  # stages for which there was no time
 
     @property
     def waiting(self) -> bool:
         """Soundings are owed nothing while no refit is due, whether or not `stages` is called."""
-        if self._observed and self._running is None and self.overdue < 0:
+        if (self._observed or self._left) and self._running is None and self.overdue < 0:
             self._observed.clear()
-        return bool(self._observed)
+            self._left = 0
+        return bool(self._observed or self._left)
 
     @property
     def overdue(self) -> int:
@@ -46,14 +48,17 @@ class Refits:
 
     def stages(self) -> Iterator[None]:
         """As many as keep up with the new soundings. They may be cut short after any."""
-        if not self._observed:
-            return
-        sounded = self._state.users.take(np.concatenate(self._observed))
-        self._observed.clear()
-        for _ in range(int(np.add.reduce(_STAGES / self._waits(sounded))) + 1):
+        if self._observed:
+            sounded = self._state.users.take(np.concatenate(self._observed))
+            self._observed.clear()
+            share = int(np.add.reduce(_STAGES / _AT_ONCE / self._waits(sounded))) + 1
+            self._left = min(self._left, _STAGES) + _AT_ONCE * share
+        while self._left:
+            self._left -= 1
             if self._running is None:
                 lateness = self._lateness()
                 if lateness[slot := int(lateness.argmax())] < 0:
+                    self._left = 0
                     return
                 self._running = self._refit(slot)
             if next(self._running, True):
@@ -67,7 +72,10 @@ class Refits:
     def _refit(self, slot: int) -> Iterator[None]:
         """A user that has left or started again meanwhile keeps nothing of it."""
         before = self._state.users[slot].copy()
-        model = yield from fit(_record(self._state, slot), self._ageing)
+        record = _record(self._state, slot)
+        yield
+        model = yield from fit(record, self._ageing)
+        yield
         user = self._state.users[slot]
         if (user["serial"], user["epoch"]) == (before["serial"], before["epoch"]):
             _adopt(self._state, slot, model, before["taken"])
