@@ -172,7 +172,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--stored", type=Path, help="a folder of the drops that STORED names")
     arguments.add_argument("--cache", type=Path, help="a folder in which to keep fresh drops")
-    arguments.add_argument("--seed", type=int, default=2027, help="tuning used 2026, and below 10")
+    arguments.add_argument("--seed", type=int, default=2027, help="tuned on: 2026, 2028, under 10")
     arguments.add_argument("--method", default="exact")
     options = arguments.parse_args()
     cases = STORED * bool(options.stored) + fresh_cases(7 if options.quick else 70, options.seed)
