@@ -159,5 +159,5 @@ def test_what_cannot_be_encoded_is_named(message, cause):
 @pytest.mark.parametrize("single", [False, True])
 def test_a_matrix_is_sent_whatever_its_order_in_memory_and_read_from_a_view(single):
     band = (np.arange(48) * (1 + 2j)).reshape(2, 4, 6)
-    for H in (band, band.mT, band[::-1, :, ::2], band[0, :, :1], band.astype(">c16")):
+    for H in (band, band.swapaxes(1, 2), band[::-1, :, ::2], band[0, :, :1], band.astype(">c16")):
         assert np.array_equal(decode(memoryview(encode(Csi(0, H), single=single))).H, H)

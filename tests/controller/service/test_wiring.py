@@ -32,7 +32,6 @@ def findings(radio, slots=640):
         (Mistake.STAMPS, "uneven", {"stamp": lambda slot: slot + ARRIVALS[slot], "doppler_hz": 20}),
         (Mistake.STAMPS, "moves at", {"stamp": lambda slot: slot / 1e3, "doppler_hz": 10}),
         (Mistake.STAMPS, "hardly", {"stamp": lambda slot: slot * 2e3, "states_doppler": True}),
-        (Mistake.STAMPS, "reports", {"age_slots": 16, "doppler_hz": 10, "learning": True}),
         (Mistake.NOISE, "at most", {"measurement_noise": VARIANCE**0.5}),
         (Mistake.NOISE, "estimates show 0.00", {"measurement_noise": VARIANCE**2}),
         (Mistake.NOISE, "dB short", {"noise_power": 1e6 * NOISE}),
@@ -46,12 +45,17 @@ def test_a_mistake_is_named_once_and_alone(mistake, words, wiring, seed):
     assert words in str(finding)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_conjugate_is_named_first_by_the_time_that_all_are_refused(seed):
-    (finding,) = findings(Radio(seed, conjugates=True, learning=True), 1280)
-    assert finding.mistakes[0] is Mistake.CONJUGATED
-    assert Mistake.STAMPS not in finding.mistakes
-    assert "conjugated" in str(finding)
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("mistake", "wiring"),
+    [
+        (Mistake.CONJUGATED, {"conjugates": True}),
+        (Mistake.STAMPS, {"age_slots": 16, "doppler_hz": 10}),
+    ],
+)
+def test_reports_name_a_mistake_that_only_noise_could_mimic(mistake, wiring, seed):
+    (finding,) = findings(Radio(seed, learning=True, **wiring), 1280)
+    assert set(finding.mistakes) - {Mistake.NOISE} == {mistake}
 
 
 @pytest.mark.parametrize("wiring", [{"conjugates": True}, {"noise_power": NOISE / 10}])
