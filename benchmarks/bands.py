@@ -10,7 +10,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
 import safebeam as sb
@@ -20,7 +19,8 @@ from safebeam_sim.radio import Link
 from safebeam_sim.radio.gaussian import circular, exponential_correlation, steering
 from safebeam_sim.scenario import make_scenario
 
-_SETTLE = 70  # steps, by which a forecaster refits at its usual pace
+_SPREADS_DEG = {6: 23, 24: 60}  # by the number of clusters: usual scattering, and very rich
+_SETTLE = 210  # steps, by which a forecaster refits at its usual pace
 
 
 class Case(NamedTuple):
@@ -100,9 +100,12 @@ def plain_times(case: Case, steps: int) -> tuple[float, float]:
     return tuple(np.median([(seconds(controller.step, H), seconds(rzf, H)) for H in channels], 0))
 
 
-def full_times(case: Case, objective: str, steps: int) -> tuple[np.ndarray, int, float]:
-    """The times of RZF, `observe`, `decide` and `tidy`; a step's calls; and the share served."""
-    channel = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 60, "clusters": 24}
+def full_times(
+    case: Case, clusters: int, objective: str, steps: int
+) -> tuple[np.ndarray, int, float]:
+    """The times of `observe`, `decide`, `tidy` and RZF; a step's calls; and the share served."""
+    channel = {"fading": "clustered", "doppler_hz": 30, "clusters": clusters}
+    channel["angle_spread_deg"] = _SPREADS_DEG[clusters]
     keys = dict(zip(("subbands", "antennas", "users"), case, strict=False))
     csi = {"error_variance": case.variance}
     targets = {"sinr_db": case.sinr_db if objective == "power" else -10}
@@ -134,17 +137,17 @@ def speed(steps: int) -> None:
         row(case, f"{1e3 * baseline:.2f}", f"{step / baseline:.1f}×")
     table(
         "One thread, forecasting under both caps. Means over RZF's median.",
-        *("Band", "Objective", "RZF, ms", "Step", "`observe`", "`decide`", "`tidy`"),
-        *("`decide`, p99 over median", "Calls", "Served", "Process, MB"),
+        *("Clusters", "Band", "Objective", "RZF, ms", "Step", "`observe`", "`decide`", "`tidy`"),
+        *("`decide`, p99 over median", "Calls", "Served"),
     )
-    for case, objective in product(TIMED, ("power", "rate")):
-        (*phases, beside), count, served = full_times(case, objective, steps)
+    for clusters, case, objective in product(_SPREADS_DEG, TIMED, ("power", "rate")):
+        (*phases, beside), count, served = full_times(case, clusters, objective, steps)
         means = np.mean(phases, axis=1) / np.median(beside)
         row(
-            *(case, objective, f"{1e3 * np.median(beside):.2f}"),
+            *(clusters, case, objective, f"{1e3 * np.median(beside):.2f}"),
             *(f"{each:.1f}×" for each in (means.sum(), *means)),
             f"{np.quantile(phases[1], 0.99) / np.median(phases[1]):.1f}×",
-            *(count, f"{served:.1%}", f"{psutil.Process().memory_info().rss / 2**20:.0f}"),
+            *(count, f"{served:.1%}"),
         )
 
 
