@@ -15,6 +15,7 @@ from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.lanes import WIDTH
 
 POLICIES = ("admit", "relax")
+SEARCH = 64 * WIDTH  # subbands' worth of time, short of which a lone one drops users greedily
 
 _SHED = 0.7  # of the excess power, shed in one round; designing again saves the rest
 _OWED = 1  # rounds of dropping users that run whatever the time, while nobody is served
@@ -82,7 +83,7 @@ def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
             subbands = _failed(job)
         if not len(subbands) and (excess := _excess(job)) <= 0:
             return True
-        if len(job.admitted) == 1 and in_time(4 * WIDTH):
+        if len(job.admitted) == 1 and in_time(SEARCH):
             job.admitted[0] = _best_subset(lanes, job.beams.blame, weights)
             subbands = np.zeros(1, np.intp)
         elif len(subbands):
