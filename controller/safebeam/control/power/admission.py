@@ -87,7 +87,7 @@ def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
             job.admitted[0] = _best_subset(lanes, job.beams.blame, weights)
             subbands = np.zeros(1, np.intp)
         elif len(subbands):
-            worst = (job.beams.blame[subbands] ** _FAIR / weights).argmax(axis=1)
+            worst = _burdens(job, weights)[subbands].argmax(axis=1)
             job.admitted[subbands, worst] = False
         else:
             subbands, users = _costliest(job, weights, _SHED * excess)
@@ -100,6 +100,13 @@ def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
     return False
 
 
+def _burdens(job: Job, weights: Reals) -> Reals:
+    """Blame over weight. A band shares its subbands out fairly; a lone one must drop few users."""
+    blame = job.beams.blame
+    burdens: Reals = (blame if len(blame) == 1 else blame**_FAIR) / weights
+    return burdens
+
+
 def _best_subset(lanes: LaneJob, blame: Reals, weights: Reals) -> Flags:
     """A lone subband leaves lanes idle, so it tries several drops at once, in a beam search.
 
@@ -110,9 +117,9 @@ def _best_subset(lanes: LaneJob, blame: Reals, weights: Reals) -> Flags:
     best_worth, parents = 0.0, blame > 0
     price = _PRICE * weights.min(where=parents[0], initial=math.inf)
     while len(parents):
-        burdens = (blame @ others)[parents]
+        remaining = (blame @ others)[parents]
         children = (parents[:, None] & others)[parents]
-        order = np.lexsort((burdens, -np.rint(children @ weights * (_PRICE / price))))
+        order = np.lexsort((remaining, -np.rint(children @ weights * (_PRICE / price))))
         subsets = np.array(
             list({each.tobytes(): each for each in children[order]}.values())[:_TRIED]
         )
@@ -136,9 +143,7 @@ def _best_subset(lanes: LaneJob, blame: Reals, weights: Reals) -> Flags:
 def _costliest(job: Job, weights: Reals, share: float) -> tuple[Indices, Indices]:
     """The beams most to blame for their weight, which together have this `share` of the power."""
     powers = job.beams.powers
-    order = np.argsort(
-        -((job.beams.blame * (powers > 0)) ** _FAIR / weights), axis=None, kind="stable"
-    )
+    order = np.argsort(-_burdens(job, weights) * (powers > 0), axis=None, kind="stable")
     count = np.searchsorted(np.cumsum(powers.flat[order]), share * powers.sum()) + 1
     subbands, users = np.unravel_index(order[:count], powers.shape)
     return subbands, users
