@@ -83,9 +83,10 @@ def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
             subbands = _failed(job)
         if not len(subbands) and (excess := _excess(job)) <= 0:
             return True
-        if len(job.admitted) == 1 and in_time(SEARCH):
-            job.admitted[0] = _best_subset(lanes, job.beams.blame, weights)
+        if lone := len(job.admitted) == 1:
             subbands = np.zeros(1, np.intp)
+        if lone and in_time(SEARCH):
+            job.admitted[0] = _best_subset(lanes, job.beams.blame, weights)
         elif len(subbands):
             worst = _burdens(job, weights)[subbands].argmax(axis=1)
             job.admitted[subbands, worst] = False

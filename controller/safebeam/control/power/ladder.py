@@ -77,9 +77,14 @@ class Ladder:
         # A learned error's colour can take a problem past the Newton engine's size.
         alone = not self._rungs or (not band.white and 2 * band.H[0].size > MAX_UNKNOWNS)
         if self._floor and (hurried or alone or self._loads or len(band.H) > 1):
+            began = self._clock() if hurried else 0.0
             plan = self._floor.design(request, deadlines.safe)
             if alone or not plan.rung:
                 return plan
+            if hurried and not plan.empty:  # no rung is quicker at a subband than the floor was
+                now = self._clock()
+                if now + (now - began) / len(band.H) > deadlines.extra:
+                    deadlines = deadlines._replace(extra=now)
         else:
             plan = empty_plan(band, self._names[-1])
         if hurried and self._slow_floor:
