@@ -111,5 +111,6 @@ def _count(users: Users, slots: Indices, sinr: Reals, find_rates: bool, rates: R
             served += promised > 0
             rates[k] += bits / len(sinr) if promised else 0.0
         count_decision(user, served / len(sinr) if find_rates else 1.0 * (rates[k] > 0))
+        user.refused *= find_rates  # for the most rate, leaving a user out is a choice
         user.usual_rate += (rates[k] - user.usual_rate) / _RATE_MEMORY
         user.starved += crowded * (1 - served / len(sinr) - user.starved) / _STARVING
