@@ -67,7 +67,8 @@ class ZeroForcing:
         W = np.linalg.pinv(H)
         W /= np.linalg.norm(W, axis=1, keepdims=True) * USERS**0.5
         snr = np.abs(np.einsum("ska,sak->sk", H, W)) ** 2 / NOISE
-        return W, np.log2(1 + snr * 10 ** (-self.backoff_db / 10)).mean(axis=0)
+        rates = np.log2(1 + snr * 10 ** (-self.backoff_db / 10)).mean(axis=0)
+        return W, np.maximum(rates, 1.01 * EFFICIENCIES[0] + GAP)  # it does best to always send
 
     def acknowledge(self, slot, sent, lost):
         self.backoff_db += 0.2 * (lost - TARGET * sent)
@@ -78,9 +79,10 @@ def serve(design, radio, updates):
     counts = []
     for slot in range(0, updates * PERIOD, PERIOD):
         W, rates = design.beams_and_rates(slot, radio.sound(slot))
-        schemes = np.maximum(np.searchsorted(EFFICIENCIES, rates - GAP, side="right") - 1, 0)
-        sent = PERIOD * (rates > 0)
-        lost = radio.transmit(slot + DELAY, W, schemes) * (rates > 0)
+        fitting = np.searchsorted(EFFICIENCIES, rates - GAP, side="right")
+        # A block that no scheme can carry would only be lost, and lower the next rates.
+        schemes, sent = np.maximum(fitting - 1, 0), PERIOD * (fitting > 0)
+        lost = radio.transmit(slot + DELAY, W, schemes) * (fitting > 0)
         design.acknowledge(slot, sent, lost)
         counts.append((sent, lost, (sent - lost) * EFFICIENCIES[schemes] / PERIOD))
     return np.array(counts)
