@@ -57,6 +57,9 @@ class Hello(NamedTuple):
     precision: str | None = None  # of `H` and `W` on the wire: "double", the default, or "single"
     slot_period: int | None = None  # at which slot numbers wrap
     clock_period_ms: float | None = None  # at which times do
+    coherent: bool | None = None  # whether phases are real from one sounding to the next
+    max_layers: int | None = None
+    mcs_table: str | None = None  # "64qam" or "256qam"
 
 
 class Welcome(NamedTuple):
@@ -77,6 +80,7 @@ class Csi(NamedTuple):
     apply_time_ms: float | None = None
     apply_until_ms: float | None = None
     spec: CellSpec | None = None  # replaces the hello's for this update only, but keeps its caps
+    sounded: NDArray[np.bool_] | None = None  # broadcasts to `H`, whose other entries are ignored
 
 
 class Sounding(NamedTuple):
@@ -88,6 +92,8 @@ class Sounding(NamedTuple):
     user_ids: tuple[int, ...] | None = None
     measurement_noise: Reals | float | None = None  # replaces the hello's for these rows
     forget: tuple[int, ...] | None = None  # users that have left, before these rows were measured
+    sounded: NDArray[np.bool_] | None = None  # as a `Csi`'s
+    terminal_ids: tuple[int, ...] | None = None  # rows with the same id are one terminal's antennas
 
 
 class Request(NamedTuple):
@@ -121,6 +127,7 @@ class Beamformers(NamedTuple):
     elapsed_ms: float = 0.0  # the whole step, without `queue_ms`
     reason: NDArray[np.uint8] | None = None  # numbers of `safebeam.Reason`
     rate: Reals | None = None
+    mcs: NDArray[np.int8] | None = None  # each user's index in the hello's table; -1 without one
 
 
 class OutageReport(NamedTuple):

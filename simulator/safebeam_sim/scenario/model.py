@@ -19,7 +19,7 @@ from safebeam_protocol import limits
 from safebeam_protocol.fields import check_size
 
 VERSION = 1
-RIVALS = ("zf", "rzf")  # designs that the base station runs itself
+RIVALS = ("zf", "rzf", "pad")  # designs that the base station runs itself
 BASELINES = ("nominal", *RIVALS)
 GAUSSIAN_FADING = ("jakes", "gauss-markov")
 
@@ -133,6 +133,9 @@ class Csi(Section):
     delay_slots: Slots = 0
     interval_slots: Annotated[Slots, Field(ge=1)] = 1
     loss: Annotated[float, Field(ge=0, le=1)] = 0.0
+    turns: Annotated[int, Field(ge=1, le=1024)] = 1
+    hops: Annotated[int, Field(ge=1, le=64)] = 1
+    comb: Annotated[int, Field(ge=1, le=16)] = 1
 
     @property
     def stated_as_bounded(self) -> bool:
@@ -155,6 +158,8 @@ class Control(Section):
     latency_ms: NonNegative = 0.0
     hold_slots: Slots = 0
     decide_slots: Annotated[Slots, Field(ge=1)] | None = None
+    max_layers: Annotated[int, Field(ge=1, le=limits.MAX_USERS)] | None = None
+    mcs_table: Annotated[Literal["64qam", "256qam"], _Folded] | None = None
     precision: Annotated[Literal["double", "single"], _Folded] = "double"
 
 
@@ -166,12 +171,13 @@ class Scenario(Section):
     description: str = ""
     antennas: Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)] = 8
     users: Annotated[int, Field(ge=1, le=limits.MAX_USERS)] = 4
+    terminal_antennas: Annotated[int, Field(ge=1, le=4)] = 1
     subbands: Annotated[int, Field(ge=1, le=limits.MAX_SUBBANDS)] = 1
     slots: Annotated[int, Field(ge=1)] = 1000
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     clock: Annotated[Literal["lockstep", "realtime"], _Folded] = "lockstep"
     period_ms: Annotated[float, Field(ge=0.01, le=60_000)] = 1.0
-    baseline: Annotated[Literal["nominal", "zf", "rzf"], _Folded] | None = None
+    baseline: Annotated[Literal["nominal", "zf", "rzf", "pad"], _Folded] | None = None
     log_matrices: bool = True
     spec: Targets = Targets()
     channel: Channel = Channel()
