@@ -13,7 +13,7 @@ from benchmarks import drops
 from benchmarks.link_common import Share, ratio
 from benchmarks.tables import parser, row, table
 from safebeam.control.cell import Cell
-from safebeam.control.demands import Demands
+from safebeam.control.demands import demands_of
 from safebeam.control.outer_loop.margin import report
 from safebeam_protocol import Beamformers, Csi
 from safebeam_sim.radio import fit_to_trace
@@ -50,14 +50,14 @@ class OnOurForecast(ZeroForcing):
         super().__init__(scenario, predicting=False)
         size = scenario.subbands, scenario.users, scenario.antennas
         spec = sb.Spec(0, 0.1, 1, sb.MeasurementNoise(NOISE))
-        self._demands = Demands(spec, size, sb.Ageing(), for_rate=True, width=0.0)
+        self._demands = demands_of(spec, size, sb.Ageing(), for_rate=True, width=0.0)
         self._cell = Cell(size[::2], sb.Ageing(), for_rate=True)
         self._slots = self._cell.roster.observe(tuple(range(scenario.users)))
 
     def solve(self, csi: Csi) -> Beamformers:
         cell, slots, zeros = self._cell, self._slots, np.zeros(len(self._slots))
-        cell.observe(slots, csi.H, zeros + csi.csi_time_ms, zeros + NOISE)
-        report(cell.state.users, slots, zeros, zeros)  # which vouches for any spectrum
+        cell.observe(slots, csi.H, None, zeros + csi.csi_time_ms, zeros + NOISE)
+        report(cell.state.users, slots, zeros, zeros, True)  # which vouches for any spectrum
         request, _ = cell.foresee(slots, self._demands, csi[5:7])
         list(cell.refits.stages())
         return super().solve(csi._replace(H=request.band.H.copy()))

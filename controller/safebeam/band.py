@@ -7,11 +7,13 @@ import numpy as np
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.problem import Problem
 
+EVEN = np.ones((0, 0))  # for `Band.scales`
+
 
 class Band(NamedTuple):
-    """Subbands share each user's noise, outage target and error. Arrays are as in `Problem`.
+    """Subbands share each user's noise, outage target and the colour of its error.
 
-    User i's true row is ``H[s, i] + spread[i] * e + f @ modes[i]``. For Gaussian errors e and f are
+    Arrays are as in `Problem`. User i's true row is ``H[s, i] + spread[i] * e + f @ modes[i]``. For Gaussian errors e and f are
     independent and ``CN(0, I)``. Bounded errors have no modes, and e is as in `Problem`.
     """
 
@@ -25,6 +27,7 @@ class Band(NamedTuple):
     unit_variance: Reals  # (users,)
     max_power: float  # for the sum over the subbands, as is the next
     max_antenna_power: Reals  # (antennas,)
+    scales: Reals = EVEN  # (subbands, users) on each error's variance; empty if all are 1
 
     @property
     def white(self) -> bool:
@@ -36,8 +39,18 @@ class Band(NamedTuple):
         covariances: Complexes = self.modes.mT @ self.modes.conj() + white
         return covariances
 
+    def only(self, subband: int) -> "Band":
+        """One subband as a band, with the whole of the caps."""
+        one = self._replace(H=self.H[subband, None], sinr=self.sinr[subband, None], scales=EVEN)
+        if not self.scales.size:
+            return one
+        sizes = np.sqrt(self.scales[subband])
+        return one._replace(spread=sizes * self.spread, modes=sizes[:, None, None] * self.modes)
+
     def problem(self, subband: int = 0) -> Problem:
         """One subband's problem, with the whole of the caps."""
+        if self.scales.size:
+            return self.only(subband).problem()
         _, num_users, n = self.H.shape
         spread, root = self.spread, np.zeros((num_users, 0, 0), np.complex128)
         if self.modes.shape[1] == n and not spread.any():
@@ -48,7 +61,7 @@ class Band(NamedTuple):
             upper = np.asarray(np.linalg.qr(stacked, mode="r"), np.complex128)
             spread, root = np.ones(num_users), np.ascontiguousarray(upper.mT)
         channel, sinr = self.H[subband], self.sinr[subband]
-        return Problem(channel, sinr, self.outage, self.noise, spread, root, *self[6:])
+        return Problem(channel, sinr, self.outage, self.noise, spread, root, *self[6:10])
 
 
 def band_of(problem: Problem, H: Complexes) -> Band:

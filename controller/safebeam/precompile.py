@@ -54,7 +54,7 @@ def _lanes() -> None:
 
 def _rate() -> None:
     band = band_of(_problem()._replace(max_power=1.0), _problem().H[None])
-    MostRate(time.perf_counter).prepare(samples(band))
+    MostRate(time.perf_counter, "64qam").prepare(samples(band))
     outage_bounds(band, band.H)
 
 

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safebeam.control.roster import Ids
+from safebeam.forecast.predict.outlook import Window
 from safebeam.numerics.arrays import (
     Complexes,
+    Flags,
     Reals,
     finite_complexes,
     finite_number,
     finite_reals,
     one_each,
 )
-
-Window = tuple[float, float]  # when beams start and stop being used, in ms
 
 UNTIMED = math.nan, math.nan
 
@@ -47,6 +47,38 @@ def checked_channel(H: ArrayLike) -> Complexes:
             f"not {channel.shape}"
         )
     return channel
+
+
+def checked_sounding(H: ArrayLike, sounded: ArrayLike | None) -> tuple[Complexes, Flags | None]:
+    """`H` with NaN wherever it was not `sounded`, and that mask as a band's, unless it is all."""
+    if sounded is None:
+        return checked_channel(H), None
+    try:
+        mask, given = np.asarray(sounded), np.asanyarray(H)
+    except ValueError as error:
+        raise ValueError("H and sounded must be rectangular arrays") from error
+    if mask.dtype != np.bool_:
+        raise ValueError(f"sounded must hold booleans, not {mask.dtype.name} values")
+    try:
+        mask = np.broadcast_to(mask, given.shape)
+    except ValueError:
+        message = f"sounded has shape {mask.shape}, which does not broadcast to H's {given.shape}"
+        raise ValueError(message) from None
+    if mask.all() or given.dtype.kind not in "iufc":
+        return checked_channel(given), None
+    channel = checked_channel((np.ma if np.ma.is_masked(given) else np).where(mask, given, 0))
+    np.copyto(channel, math.nan, where=~mask)
+    return channel, mask.reshape(-1, *mask.shape[-2:])
+
+
+def checked_terminals(terminal_ids: Sequence[int], num_users: int) -> Ids:
+    try:
+        ids = tuple(map(operator.index, terminal_ids))
+    except TypeError as error:
+        raise ValueError("terminal_ids must be a list of integers") from error
+    if len(ids) != num_users:
+        raise ValueError(f"terminal_ids has {len(ids)} values, but H has {num_users} users")
+    return ids
 
 
 def checked_ids(user_ids: Sequence[int]) -> Ids:

@@ -4,36 +4,55 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.control import arguments
-from safebeam.control.arguments import UNTIMED, Window
+from safebeam.control import arguments, mcs, pool
+from safebeam.control.arguments import UNTIMED
 from safebeam.control.cell import Cell
 from safebeam.control.decision import Decision, StageTimes, nobody_known
-from safebeam.control.demands import Demands, Size, raw_noise
+from safebeam.control.demands import Demands, Size, demands_of, raw_noise
 from safebeam.control.latency import Clock, Slack
 from safebeam.control.outer_loop.margin import report
 from safebeam.control.planner import Planner
 from safebeam.control.power.admission import POLICIES
 from safebeam.control.power.ladder import Ladder
 from safebeam.control.promises import Promises
-from safebeam.control.rate import MostRate, check_rate
+from safebeam.control.rate import MostRate, check_rate, subband_power
 from safebeam.control.request import Request
-from safebeam.control.warm_up import samples, warm_control, warm_forecast
+from safebeam.control.roster import MOST_OBSERVED
+from safebeam.control.warm_up import samples, warm_control, warm_forecast, warm_pool
 from safebeam.forecast.ageing import Ageing
-from safebeam.forecast.predict.outlook import Outlook
+from safebeam.forecast.predict.outlook import Outlook, Window
 from safebeam.numerics import kernel_cache
-from safebeam.numerics.arrays import Complexes, Indices, finite_number
+from safebeam.numerics.arrays import Complexes, Indices, Reals, finite_number
 from safebeam.numerics.host import no_collection, one_blas_thread
+from safebeam.problem import expected_channels
+from safebeam.solution import Reason
 from safebeam.spec import BoundedError, Spec, checked_spec
 
-MOST_DECIDED = 128  # users in one call of `decide`; its memory grows as their number cubed
+MOST_LAYERS = 64
+MOST_DESIGNED = (
+    128  # users that `decide` takes without choosing; memory grows as their number cubed
+)
 
 _TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
 _PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
-_KEPT_SIZES = 8  # numbers of users, for which the memory of a decision is kept
+_KEPT_SIZES = 64  # numbers of users, for which a spec is kept spelled out
+_AMPLE = 1e9  # times the noise: the power that a pool is chosen for where there is no cap
+
+
+class _Turn(NamedTuple):
+    """One call for a decision."""
+
+    cell: Cell
+    pool: Indices  # the slots of its users
+    window: Window
+    began: float
+    budget_s: float
+    tidies: bool
 
 
 class Controller:
@@ -52,6 +71,8 @@ class Controller:
         learning: Whether `report_outage` adjusts each user's margin.
         subband_width: How much of the band each subband's beams serve, as a share of the spacing
             between the estimates: 1 if subbands tile the band, 0 for the sounded subcarrier alone.
+        max_layers: The most users that get a beam in one decision, chosen for the whole band.
+        mcs_table: `64qam` or `256qam`, for each decision's `mcs`. It needs the objective `rate`.
         tidies: Whether it refits the users' models itself. If not, call `tidy` between decisions.
         clock: Seconds, for budgets and timings.
     """
@@ -67,6 +88,8 @@ class Controller:
         ageing: Ageing | None = None,
         learning: bool = False,
         subband_width: float = 0.0,
+        max_layers: int | None = None,
+        mcs_table: str | None = None,
         tidies: bool = True,
         clock: Clock = time.perf_counter,
     ) -> None:
@@ -76,6 +99,15 @@ class Controller:
             raise ValueError(f"ageing must be an Ageing or None, not {ageing!r}")
         if not 0 <= finite_number("subband_width", subband_width) <= 1:
             raise ValueError(f"subband_width must be from 0 to 1, not {subband_width:g}")
+        if max_layers is not None:
+            max_layers = arguments.checked_count("max_layers", max_layers)
+            if max_layers > MOST_LAYERS:
+                raise ValueError(f"max_layers must be at most {MOST_LAYERS}, not {max_layers}")
+        if mcs_table is not None:
+            arguments.check_choice("mcs_table", mcs_table, tuple(mcs.TABLES))
+            if objective != "rate":
+                raise ValueError("mcs_table needs the objective 'rate'")
+        self._max_layers, self._mcs_table = max_layers, mcs_table
         self._method, self._engine, self._relax = method, engine, overload == "relax"
         self._for_rate, self._width = objective == "rate", subband_width
         self._ageing = ageing or Ageing()
@@ -94,7 +126,7 @@ class Controller:
     @property
     def untidy(self) -> bool:
         """Whether `tidy` has work."""
-        return self._cell is not None and self._cell.refits.waiting
+        return self._cell is not None and self._cell.refits.owed > 0
 
     def tidy(self) -> None:
         """Do the new soundings' share of refitting, as when the last beams are on their way."""
@@ -109,13 +141,15 @@ class Controller:
         users = arguments.checked_count("num_users", num_users)
         antennas = arguments.checked_count("num_antennas", num_antennas)
         subbands = arguments.checked_count("num_subbands", num_subbands)
-        blank = self._demands((subbands, users, antennas)).stated
+        blank = self._demands((subbands, users, antennas))
+        layers = np.arange(min(users, self._max_layers or MOST_DESIGNED))
         kernel_cache.fill("forecast", *self._planner.kernels)
         with one_blas_thread:
-            self._planner.prepare(samples(blank))
+            self._planner.prepare(samples(blank.for_rows(layers).stated))
             warm_control()
             warm_forecast()
-        self._prepared[subbands, antennas] = users
+            warm_pool()
+        self._prepared[subbands, antennas] = len(layers)
 
     def update_spec(self, spec: Spec) -> None:
         """Use `spec` from the next call on. Users keep their state."""
@@ -133,22 +167,36 @@ class Controller:
         self._spec, self._demands = spec, self._spelled_out(spec)
 
     def observe(
-        self, H: ArrayLike, *, user_ids: Sequence[int] | None = None, csi_time_ms: ArrayLike
+        self,
+        H: ArrayLike,
+        *,
+        user_ids: Sequence[int] | None = None,
+        csi_time_ms: ArrayLike,
+        sounded: ArrayLike | None = None,
+        terminal_ids: Sequence[int] | None = None,
     ) -> None:
         """Take estimates in, and design nothing. These users stay until `forget`.
 
-        The arguments are as for `step`.
+        Args:
+            H: As for `step`, as are the next three.
+            terminal_ids: One for each row. Rows with the same id are one terminal's antennas, until
+                they are given another.
         """
         with no_collection, one_blas_thread:
-            channel = arguments.checked_channel(H)
+            channel, mask = arguments.checked_sounding(H, sounded)
             count = channel.shape[-2]
             ids = arguments.ids_of_rows(user_ids, count)
             stamps, _ = arguments.checked_stamps(csi_time_ms, count)
-            noises = raw_noise(self._spec, count)
+            noises, terminals = raw_noise(self._spec, count), None
+            if terminal_ids is not None:
+                terminals = arguments.checked_terminals(terminal_ids, count)
             cell, band = self._cell_for(channel, "forecast")
             if self._tidies:
                 self._refit(math.inf)
-            cell.observe(cell.roster.observe(ids), band, stamps, noises)
+            slots = cell.roster.observe(ids)
+            if terminals:
+                cell.roster.join(ids, terminals)
+            cell.observe(slots, band, mask, stamps, noises)
 
     def decide(
         self,
@@ -171,8 +219,8 @@ class Controller:
             began, cell = self._clock(), self._cell
             known = tuple(cell.roster.slots) if cell and user_ids is None else ()
             ids = known if user_ids is None else arguments.checked_ids(user_ids)
-            if len(ids) > MOST_DECIDED:
-                raise ValueError(f"decide takes at most {MOST_DECIDED} user_ids, not {len(ids)}")
+            if len(ids) > MOST_OBSERVED:
+                raise ValueError(f"decide takes at most {MOST_OBSERVED} user_ids, not {len(ids)}")
             window = arguments.checked_window(apply_time_ms, apply_until_ms)
             budget_s = arguments.checked_budget(budget_ms)
             given = None
@@ -183,11 +231,10 @@ class Controller:
                 return nobody_known(layout, len(ids), self._wide if cell else layout[0] > 1)
             num_subbands, num_antennas = cell.state.layout
             demands = self._demands_for((num_subbands, len(ids), num_antennas), budget_s)
-            slots = cell.roster.find(ids)
-            request, outlook = cell.foresee(slots, demands, window)
-            if given is not None:
-                request = request._replace(eligible=request.eligible & (given > 0), weights=given)
-            return self._decide(cell, slots, demands, request, outlook, window, began, budget_s)
+            crowd = len(ids) > MOST_DESIGNED or (self._for_rate and cell.roster.terminals)
+            layers = self._max_layers or (min(num_antennas, MOST_LAYERS) if crowd else None)
+            turn = _Turn(cell, cell.roster.find(ids), window, began, budget_s, False)
+            return self._from_forecast(turn, demands, layers, given)
 
     def forget(self, user_ids: Sequence[int]) -> None:
         """These users have left, and their ids may be used again. Unknown ones are ignored."""
@@ -204,6 +251,7 @@ class Controller:
         csi_time_ms: ArrayLike | None = None,
         apply_time_ms: float | None = None,
         apply_until_ms: float | None = None,
+        sounded: ArrayLike | None = None,
     ) -> Decision:
         """`observe` one CSI update, and `decide` for its users.
 
@@ -218,9 +266,11 @@ class Controller:
                 each user. A user whose time has not moved has no new estimate.
             apply_time_ms: When the beams are first used; by default the latest `csi_time_ms`.
             apply_until_ms: When they are last used; by default `apply_time_ms`.
+            sounded: Booleans that broadcast to `H`. Its other entries are ignored, whatever they
+                hold, and are forecast from the past and from their neighbours.
         """
         with no_collection, one_blas_thread:
-            began, channel = self._clock(), arguments.checked_channel(H)
+            began, (channel, mask) = self._clock(), arguments.checked_sounding(H, sounded)
             count = channel.shape[-2]
             stamps, window = arguments.checked_times(
                 csi_time_ms, apply_time_ms, apply_until_ms, count
@@ -229,18 +279,15 @@ class Controller:
             ids = arguments.ids_of_rows(user_ids, count)
             num_subbands = len(channel) if channel.ndim == 3 else 1
             demands = self._demands_for((num_subbands, count, channel.shape[-1]), budget_s)
-            if window is UNTIMED and demands.complete:
+            if window is UNTIMED and demands.whole and mask is None and not self._max_layers:
                 cell, band = self._cell_for(channel)
-                slots = cell.roster.step(ids)
-                request, outlook = demands.given(cell.state.users, slots, band)
-                return self._decide(cell, slots, demands, request, outlook, window, began, budget_s)
+                turn = _Turn(cell, cell.roster.step(ids), window, began, budget_s, False)
+                posed = cell.given(turn.pool, demands, expected_channels(band, self._spec))
+                return self._decide(turn, turn.pool, demands, *posed)
             cell, band = self._cell_for(channel, "forecast")
-            slots = cell.roster.step(ids)
-            cell.observe(slots, band, stamps, demands.policy.raw_noise)
-            request, outlook = cell.foresee(slots, demands, window)
-            return self._decide(
-                cell, slots, demands, request, outlook, window, began, budget_s, self._tidies
-            )
+            turn = _Turn(cell, cell.roster.step(ids), window, began, budget_s, self._tidies)
+            cell.observe(turn.pool, band, mask, stamps, demands.policy.raw_noise)
+            return self._from_forecast(turn, demands, self._max_layers, None)
 
     def report_outage(
         self, user_ids: Sequence[int], promised_slots: ArrayLike, outage_slots: ArrayLike
@@ -262,7 +309,13 @@ class Controller:
             raise ValueError("outage_slots cannot exceed promised_slots")
         if self._learning and (cell := self._cell):
             per_slot = 1 if self._for_rate else cell.state.layout[0]
-            report(cell.state.users, cell.roster.find(ids), promised / per_slot, outages / per_slot)
+            report(
+                cell.state.users,
+                cell.roster.find(ids),
+                promised / per_slot,
+                outages / per_slot,
+                self._for_rate,
+            )
 
     def close(self) -> None:
         """Stop the conic engine's worker process, if any. Dropping the controller does so too."""
@@ -271,13 +324,13 @@ class Controller:
     def _new_planner(self, spec: Spec) -> Planner:
         if self._for_rate:
             check_rate(self._method, self._engine, spec)
-            return Planner(MostRate(self._clock), self._clock, self._engine)
+            return Planner(MostRate(self._clock, self._mcs_table), self._clock, self._engine)
         ladder = Ladder(self._method, self._engine, self._relax, _is_bounded(spec), self._clock)
         return Planner(ladder, self._clock, self._engine)
 
     def _spelled_out(self, spec: Spec) -> Callable[[Size], Demands]:
         ageing, for_rate, width = self._ageing, self._for_rate, self._width
-        return lru_cache(_KEPT_SIZES)(lambda size: Demands(spec, size, ageing, for_rate, width))
+        return lru_cache(_KEPT_SIZES)(lambda size: demands_of(spec, size, ageing, for_rate, width))
 
     def _demands_for(self, size: Size, budget_s: float) -> Demands:
         if budget_s < math.inf and size[::2] not in self._prepared:
@@ -293,33 +346,56 @@ class Controller:
             self._cell = Cell((len(band), band.shape[2]), self._ageing, self._for_rate)
         return self._cell, band
 
-    def _decide(
-        self,
-        cell: Cell,
-        slots: Indices,
-        demands: Demands,
-        request: Request,
-        outlook: Outlook,
-        window: Window,
-        began: float,
-        budget_s: float,
-        tidying: bool = False,
+    def _from_forecast(
+        self, turn: _Turn, demands: Demands, layers: int | None, weights: Reals | None
     ) -> Decision:
+        """For all users of the pool, or for at most so many `layers` of them."""
+        cell, slots = turn.cell, turn.pool
+        if layers:
+            choice = cell.choose(slots, demands, turn.window, self._offer(demands, layers, weights))
+            if not len(rows := choice.rates.nonzero()[0]):
+                if turn.tidies:
+                    self._refit(math.inf)
+                return pool.for_pool(None, rows, choice.reasons, cell.state.layout, self._wide)
+            slots, demands = slots[rows], demands.for_rows(rows)
+            weights = None if weights is None else weights[rows]
+        request, outlook = cell.foresee(slots, demands, turn.window)
+        if weights is not None:
+            outlook.reasons[weights == 0] = Reason.NOT_ADMITTED
+            request = request._replace(eligible=request.eligible & (weights > 0), weights=weights)
+        if not layers:
+            return self._decide(turn, slots, demands, request, outlook)
+        decision = self._decide(turn, slots, demands, request._replace(together=True), outlook)
+        pool.compare(cell.state.users, slots, choice.rates[rows], decision.rate)
+        return pool.for_pool(decision, rows, choice.reasons, cell.state.layout, self._wide)
+
+    def _offer(self, demands: Demands, layers: int, weights: Reals | None) -> pool.Offer:
+        band, table = demands.stated, self._mcs_table
+        power = min(subband_power(band, len(band.sinr)), _AMPLE * float(band.noise[0]))
+        highest = band.sinr[0]
+        if self._for_rate:
+            highest = highest + (mcs.GAP * 2 ** (mcs.TABLES[table][-1] + 1) if table else math.inf)
+        shares = demands.policy.priority if weights is None else weights.copy()
+        return pool.Offer(layers, power, band.noise, highest, shares, weights is None, bool(table))
+
+    def _decide(
+        self, turn: _Turn, slots: Indices, demands: Demands, request: Request, outlook: Outlook
+    ) -> Decision:
+        cell, everyone, window, began, budget_s, tidies = turn
         users, predicted = cell.state.users, self._clock()
         ready = began if window is UNTIMED else predicted
         deadlines = self._slack.deadlines(began, ready, budget_s)
         serials = users["serial"][slots]
         plan = self._planner.plan(request, serials, demands.statement.variances, deadlines)
-        solved = self._clock()
-        promises = Promises(
-            plan, request, demands.stated.sinr, demands.sinr_db, outlook.reasons, users, slots
-        )
+        solved, cell.decisions = self._clock(), cell.decisions + 1
+        promises = Promises(plan, request, demands.stated.sinr, demands.sinr_db, outlook.reasons)
+        promises.count(plan, users, slots, everyone, cell.decisions, self._for_rate)
         if window is not UNTIMED:
             audited = promises.sinr if plan.audited is None else plan.audited
             records, noise = users.take(slots), request.band.noise
             cell.audit.keep(*window, records, plan.W, audited, noise, request.clarity)
         verified = self._clock()
-        if tidying and (verified < deadlines.extra or cell.refits.overdue >= _PATIENCE):
+        if tidies and (verified < deadlines.extra or cell.refits.overdue >= _PATIENCE):
             self._refit(deadlines.extra)
         ended, self._budget_s = self._clock(), budget_s
         self._slack.note(ended - began, budget_s)

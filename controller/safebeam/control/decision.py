@@ -1,6 +1,7 @@
 """What `step` and `decide` return."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ class Decision:
         reason: For each user, the number of the `Reason` why it is not `served`; 0 if it is.
         rate: For each user, in bit/s/Hz; 0 without a promise. Under the rate objective, the band's
             mean of ``log2(1 + SINR)`` falls below it with at most the spec's outage. Otherwise it
-            is that mean for the SINRs that are promised.
+            is that mean for the SINRs that are promised. With an `mcs_table` it is the index's.
+        mcs: For each user, its index in the controller's `mcs_table`; -1 without one.
     """
 
     W: Complexes
@@ -55,12 +57,19 @@ class Decision:
     solution: Solution | None
     reason: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))
     rate: Reals = field(default_factory=lambda: np.zeros(0))
+    mcs: NDArray[np.int8] = field(default_factory=lambda: np.zeros(0, np.int8))
+
+
+@lru_cache(maxsize=64)
+def no_mcs(num_users: int) -> NDArray[np.int8]:
+    return np.full(num_users, -1, np.int8)
 
 
 def nobody_known(layout: tuple[int, int], num_users: int, wide: bool) -> Decision:
     """For no users, or for some that have never been observed, in these subbands and antennas."""
     shape = (layout[0],) * wide + (num_users,)
-    W = np.zeros((*shape[:-1], layout[1], num_users), np.complex128)
+    # With each user's beams together in memory, those that stay zero are never touched.
+    W = np.moveaxis(np.zeros((num_users, *shape[:-1], layout[1]), np.complex128), 0, -1)
     reason = np.full(shape, Reason.LEARNING, np.uint8)
     served, stages = reason == Reason.SERVED, StageTimes(0.0, 0.0, 0.0)
     return Decision(
@@ -75,4 +84,5 @@ def nobody_known(layout: tuple[int, int], num_users: int, wide: bool) -> Decisio
         None,
         reason,
         np.zeros(num_users),
+        no_mcs(num_users).copy(),
     )

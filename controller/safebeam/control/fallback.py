@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from safebeam.band import Band
+from safebeam.band import EVEN, Band
 from safebeam.control.best_effort import Fit, closest_beams, nnls_shares, plain_beams
 from safebeam.control.latency import Clock, Latency, shape_of
 from safebeam.control.plan import BEST_EFFORT, HELD, Plan, plan_of
@@ -90,6 +90,7 @@ class Fallback:
         count = len(band.H)
         share = band._replace(
             modes=band.modes[:, :0],
+            scales=EVEN,
             max_power=band.max_power / count,
             max_antenna_power=band.max_antenna_power / count,
         ).problem()

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safebeam.band import Band
 from safebeam.design.loading.engine import no_beams
@@ -24,6 +25,8 @@ class Plan:
         sinr: What is promised, (subbands, users), unless that is the spec's targets.
         rate: Each user's promised rate over the band, under the rate objective.
         audited: The SINRs of that rate.
+        aims: Each user's, as in `USER`.
+        mcs: Each user's index, if there is a table.
         hurried: Whether the time ran out before every subband had been tried in full.
         solution: That of the last subband to be `put`.
     """
@@ -34,6 +37,8 @@ class Plan:
         self.sinr: Reals | None = None
         self.rate: Reals | None = None
         self.audited: Reals | None = None
+        self.aims: Reals | None = None
+        self.mcs: NDArray[np.int8] | None = None
         self.solution: Solution | None = None
         self._loads: Reals | None = None  # each antenna's, over the band
 

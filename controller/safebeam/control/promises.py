@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from safebeam.control.decision import Decision, StageTimes
-from safebeam.control.outer_loop.margin import count_decision
+from safebeam.control.decision import Decision, StageTimes, no_mcs
+from safebeam.control.fairness import count_overload, fade
+from safebeam.control.outer_loop.margin import count_rate, count_target
 from safebeam.control.plan import BEST_EFFORT, HELD, Plan
 from safebeam.control.request import Request
 from safebeam.design.loading.solutions import feasible
@@ -14,8 +15,6 @@ from safebeam.forecast.state import Users
 from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.solution import Reason
-
-_STARVING, _RATE_MEMORY = 200, 30  # decisions; longer waits for better moments, and starves longer
 
 
 class Promises:
@@ -33,22 +32,26 @@ class Promises:
         sinr: Reals,
         sinr_db: Reals,
         reasons: Indices,
-        users: Users,
-        slots: Indices,
     ) -> None:
         self.sinr_db = sinr_db
         if plan.sinr is not None:
             sinr, self.sinr_db = plan.sinr, sinr_db + 10 * np.log10(plan.sinr / sinr)
         self.reason, self.served = np.empty(sinr.shape, np.uint8), np.empty(sinr.shape, np.bool_)
         self.sinr = sinr.copy()
-        self.rate = np.zeros(len(slots)) if plan.rate is None else plan.rate
+        self.rate = np.zeros(len(reasons)) if plan.rate is None else plan.rate
         refused = Reason.OUT_OF_TIME if plan.hurried else Reason.NOT_ADMITTED
         failed = refused if plan.rung in (HELD, BEST_EFFORT) else Reason.NOT_ROBUST
         causes = 0 if plan.rung != BEST_EFFORT else int(refused), int(failed), int(refused)
         verified = plan.outage, request.band.outage, plan.powers
         out = self.reason, self.served, self.sinr
         self.power = _explain(*verified, request.eligible, reasons, causes, *out)
-        _count(users, slots, self.sinr, plan.rate is None, self.rate)
+
+    def count(
+        self, plan: Plan, users: Users, slots: Indices, pool: Indices, number: int, for_rate: bool
+    ) -> None:
+        """Find the rates of any targets, and move these users of a `pool` on by one decision."""
+        aims = self.rate[: None if for_rate else 0] if plan.aims is None else plan.aims
+        _count(users, slots, pool, number, self.sinr, self.rate, aims)
 
     def decision(self, plan: Plan, wide: bool, stages: StageTimes) -> Decision:
         part, solution = slice(None) if wide else 0, None if wide else plan.solution
@@ -68,6 +71,7 @@ class Promises:
             solution,
             self.reason[part],
             self.rate,
+            no_mcs(len(self.rate)).copy() if plan.mcs is None else plan.mcs,
         )
 
 
@@ -98,19 +102,27 @@ def _explain(
 
 
 @lean_kernel
-def _count(users: Users, slots: Indices, sinr: Reals, find_rates: bool, rates: Reals) -> None:
-    """Move each user's margin and fairness on by one decision, which promised these SINRs."""
-    crowded = False
+def _count(
+    users: Users, slots: Indices, pool: Indices, number: int, sinr: Reals, rates: Reals, aims: Reals
+) -> None:
+    """Without `aims`, the SINRs are targets. A terminal counts once, by its first layer."""
+    crowded, weight = False, fade(users, pool, len(slots), number)
     for promised in sinr.reshape(sinr.size):
         crowded |= promised == 0
     for k, slot in enumerate(slots):
-        user, served, last, bits = users[slot], 0, 0.0, 0.0
-        for promised in sinr[:, k]:
-            if find_rates and promised and promised != last:
+        user, served, last, bits, first = users[slot], 0.0, 0.0, 0.0, True
+        for promised in sinr[: 0 if len(aims) else len(sinr), k]:
+            if promised and promised != last:
                 last, bits = promised, math.log2(1 + promised)
-            served += promised > 0
+            served += (promised > 0) / len(sinr)
             rates[k] += bits / len(sinr) if promised else 0.0
-        count_decision(user, served / len(sinr) if find_rates else 1.0 * (rates[k] > 0))
-        user.refused *= find_rates  # for the most rate, leaving a user out is a choice
-        user.usual_rate += (rates[k] - user.usual_rate) / _RATE_MEMORY
-        user.starved += crowded * (1 - served / len(sinr) - user.starved) / _STARVING
+        for j in range(len(aims)):
+            if users[slots[j]].loop == user.loop and (rates[j], k) > (rates[k], j):
+                first = False
+        if not len(aims):
+            count_target(users[user.loop], served)
+        elif first:
+            count_rate(users[user.loop], rates[k] > 0, aims[k])
+        users[user.terminal].usual_rate += weight * rates[k]
+        if crowded:
+            count_overload(user, served)

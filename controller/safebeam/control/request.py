@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.band import Band
+from safebeam.control.fairness import best_rate, rate_weight, target_weight
 from safebeam.control.outer_loop.margin import on_rate, on_target
 from safebeam.forecast.predict.outlook import Outlook
 from safebeam.forecast.predict.posing import MOST_MODES, compact, detect, widen
@@ -16,8 +17,6 @@ from safebeam.numerics.lanes import scratch
 from safebeam.numerics.linalg import energy_of
 
 _LEAST_DB, _MOST_DB = 0.1, 3.0  # of a deviation of the SINR
-_MOST_BOOST = 1.25  # on a priority: enough for a starved user to outweigh two others
-_STARVED = 0.02  # of the best user's usual rate; a user with less counts as having this
 
 
 class Policy(NamedTuple):
@@ -37,26 +36,27 @@ class Request(NamedTuple):
     # The rest are (users,).
     backoffs: Reals  # on the SINR that is promised
     weights: Reals  # by which users are chosen
-    priority: Reals
     margins: Reals  # (3, users) as `on_rate` gives them
     vouched: Flags  # whether reports or the audit check the user's rate
     clarity: Reals  # as in `audit.Promise`
+    terminals: Indices  # the same for the rows of one
+    together: bool = False  # whether all subbands must have the same users
 
 
-def new_request(stated: Band, priority: Reals) -> Request:
-    """Memory for `pose` to fill."""
-    count, rank, n = stated.modes.shape
-    spread, outage, backoffs, weights, clarity = np.zeros((5, count))
-    band = stated._replace(
-        sinr=stated.sinr.copy(),
-        outage=outage,
-        spread=spread,
-        modes=np.zeros((count, rank + min(n, MOST_MODES), n), np.complex128),
-        unit_variance=stated.unit_variance.copy(),
-    )
-    eligible, vouched = np.zeros(stated.sinr.shape, np.bool_), np.zeros(count, np.bool_)
+def new_request(num_subbands: int, count: int, rank: int, n: int) -> Request:
+    """Memory for `pose` to fill, for a stated error of this `rank`."""
+    outage, spread, unit_variance, backoffs, weights, clarity = np.zeros((6, count))
+    sinr, modes = np.zeros((num_subbands, count)), (count, rank + min(n, MOST_MODES), n)
+    errors = spread, np.zeros(modes, np.complex128), False, unit_variance
     return Request(
-        band, eligible, backoffs, weights, priority, np.zeros((3, count)), vouched, clarity
+        Band(np.zeros((0, 0, 0), np.complex128), sinr, outage, outage, *errors, 0.0, outage),
+        np.zeros(sinr.shape, np.bool_),
+        backoffs,
+        weights,
+        np.zeros((3, count)),
+        np.zeros(count, np.bool_),
+        clarity,
+        np.arange(count),
     )
 
 
@@ -70,20 +70,22 @@ def pose(
     stated: Band,
     policy: Policy,
     out: Request,
-) -> int:
-    """Fill `out` for the mean channels `H`, and return the most modes that any user's error has."""
+) -> tuple[int, bool]:
+    """Fill `out` for the mean channels `H`.
+
+    Returns the most modes that any user's error has, and whether each is even over the band.
+    """
     arena[0], (num_subbands, count, n), band = 0, H.shape, out.band
     variances, powers = scratch(arena, n, np.float64), scratch(arena, num_subbands, np.float64)
-    rank, best_rate = 0, 0.0
-    for slot in slots:
-        best_rate = max(best_rate, users[slot].usual_rate)
+    rank, even, best = 0, True, best_rate(users, slots)
     for k, slot in enumerate(slots):
         user, backoff = users[slot], outlook.backoffs[k]
-        user.target = stated.outage[k]
+        loop, out.terminals[k] = users[user.loop], user.terminal
+        loop.target = stated.outage[k]
         for j in range(n):
             variances[j] = outlook.variances[k, j]
         for s in range(num_subbands):
-            out.eligible[s, k] = outlook.eligible[s, k]
+            out.eligible[s, k], even = outlook.eligible[s, k], even and outlook.scales[s, k] == 1
         noise = policy.raw_noise[k]
         out.clarity[k] = 1 - noise / (variances[0] + noise) if noise > 0 else 1.0
         if policy.width and num_subbands > 1:
@@ -91,26 +93,26 @@ def pose(
         error = _error_power(stated, k)
         for variance in variances:
             error += variance
-        power = detect(user, H, k, error, powers, out.eligible)
+        power = detect(user, H, k, error, outlook.scales, powers, out.eligible)
         own = compact(stated, k, outlook.space[k], variances, power, band)
         rank = max(rank, own)
         if policy.for_rate:
-            out.weights[k] = policy.priority[k] / max(user.usual_rate, _STARVED * best_rate + 1e-9)
-            band.outage[k], out.vouched[k] = user.target, steered(user) or not outlook.static[k]
+            out.weights[k] = policy.priority[k] * rate_weight(users[user.terminal], best)
+            band.outage[k], out.vouched[k] = loop.target, steered(loop) or not outlook.static[k]
             out.margins[0, k], out.margins[1, k], out.margins[2, k] = on_rate(
-                user, outlook.unseen[k]
+                loop, outlook.unseen[k]
             )
         else:
-            out.weights[k] = policy.priority[k] * (1 + _MOST_BOOST * user.starved)
+            out.weights[k] = policy.priority[k] * target_weight(user)
             deviation_db = _deviation_db(
                 band, k, own, power, stated.sinr[0, k] * math.sqrt(count - 1)
             )
-            band.outage[k], margin = on_target(user, deviation_db)
+            band.outage[k], margin = on_target(loop, deviation_db)
             backoff *= margin
         out.backoffs[k] = backoff
         for s in range(num_subbands):
             band.sinr[s, k] = stated.sinr[s, k] * (1.0 if policy.for_rate else backoff)
-    return rank
+    return rank, even
 
 
 @lean_kernel

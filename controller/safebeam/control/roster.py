@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safebeam.forecast.state import State
+from safebeam.forecast.state import State, new_track
 from safebeam.numerics.arrays import Indices
 
 Ids = tuple[int, ...]
@@ -14,15 +14,20 @@ _ABSENT_BYTES, _FEWEST_ABSENT = 2**29, 64  # beyond both, those that have been a
 
 
 class Roster:
-    def __init__(self, state: State) -> None:
+    """A terminal has a slot too. Its rows share their fairness, and with `one_loop` their margin."""
+
+    def __init__(self, state: State, one_loop: bool) -> None:
         self.slots: dict[int, int] = {}  # in the order in which users came
         self._state, self._serial = state, 0
         self._free: list[int] = []
+        self.terminals: dict[int, tuple[int, set[int]]] = {}  # each one's slot and users
+        self._terminal_of: dict[int, int] = {}
+        self._shared = ["terminal", "loop"][: 1 + one_loop]
         self._observed: set[int] = set()
         self._listed: Ids = ()  # in the last step
         self._absent: dict[int, int] = {}  # the step from which each has not been
         self._steps, self._seats = 0, self.find(())
-        each = sum(array.itemsize * np.prod(array.shape[1:]) for array in state.tracks)
+        each = sum(array.nbytes for array in new_track(np.arange(state.layout[0]), state.layout[1]))
         self._most_absent = max(_ABSENT_BYTES // each, _FEWEST_ABSENT)
 
     def find(self, ids: Ids) -> Indices:
@@ -40,6 +45,19 @@ class Roster:
             self._observed.update(ids)
             self._seat(ids)
         return self.find(ids)
+
+    def join(self, ids: Ids, terminal_ids: Ids) -> None:
+        """Make these users the rows of those terminals."""
+        for user_id, terminal in zip(ids, terminal_ids, strict=True):
+            if self._terminal_of.get(user_id) != terminal:
+                self._leave(user_id)
+                if terminal not in self.terminals:
+                    self.terminals[terminal] = self._new_slot(), set()
+                slot, members = self.terminals[terminal]
+                members.add(user_id)
+                self._terminal_of[user_id] = terminal
+                for name in self._shared:
+                    self._state.users[name][self.slots[user_id]] = slot
 
     def step(self, ids: Ids) -> Indices:
         """Seat the users of a step."""
@@ -60,8 +78,8 @@ class Roster:
     def forget(self, ids: Ids) -> None:
         for user_id in ids:
             if user_id in self.slots:
-                self._free.append(self.slots.pop(user_id))
-                self._state.clear(self._free[-1], serial=0)
+                self._leave(user_id)
+                self._vacate(self.slots.pop(user_id))
                 self._observed.discard(user_id)
                 self._absent.pop(user_id, None)
                 self._listed = tuple(each for each in self._listed if each != user_id)
@@ -72,6 +90,20 @@ class Roster:
             if user_id in self._absent:
                 del self._absent[user_id]
             elif user_id not in self.slots:
-                self.slots[user_id] = self._free.pop() if self._free else len(self._state.users)
-                self._serial += 1
-                self._state.clear(self.slots[user_id], self._serial)
+                self.slots[user_id] = self._new_slot()
+
+    def _leave(self, user_id: int) -> None:
+        if (terminal := self._terminal_of.pop(user_id, None)) is not None:
+            self.terminals[terminal][1].remove(user_id)
+            if not self.terminals[terminal][1]:
+                self._vacate(self.terminals.pop(terminal)[0])
+
+    def _new_slot(self) -> int:
+        slot = self._free.pop() if self._free else len(self._state.users)
+        self._serial += 1
+        self._state.clear(slot, self._serial)
+        return slot
+
+    def _vacate(self, slot: int) -> None:
+        self._state.clear(slot, serial=0)
+        self._free.append(slot)

@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 
 from safebeam.band import Band
+from safebeam.control import pool
 from safebeam.control.best_effort import closest_beams, plain_beams
 from safebeam.control.cell import Cell
-from safebeam.control.demands import Demands
+from safebeam.control.demands import Demands, demands_of
 from safebeam.control.outer_loop.margin import report
 from safebeam.control.plan import plan_of
 from safebeam.control.promises import Promises
@@ -24,7 +25,7 @@ _ESTIMATES = 14  # enough for a first forecast
 
 def samples(blank: Band) -> list[Request]:
     """Feasible requests like `blank`: for all its users, and then for fewer."""
-    num_subbands, num_users, n = blank.H.shape
+    (num_subbands, num_users), n = blank.sinr.shape, blank.H.shape[2]
     stray = np.random.default_rng(0).normal(size=(num_users, n, 2)) @ [1, 1j]
     H = np.eye(num_users, n) + 0.3 / math.sqrt(max(n, 9)) * stray
     caps = np.full(n, blank.max_antenna_power.max())
@@ -42,7 +43,9 @@ def samples(blank: Band) -> list[Request]:
             max_antenna_power=caps,
         )
         ones, zeros, everyone = np.ones(count), np.zeros((3, count)), band.sinr > 0
-        requests.append(Request(band, everyone, ones, ones, ones, zeros, everyone[0], ones))
+        requests.append(
+            Request(band, everyone, ones, ones, zeros, everyone[0], ones, np.arange(count))
+        )
     return requests
 
 
@@ -51,13 +54,14 @@ def warm_control() -> None:
     """The kernels that any decision may need, but for the engines'."""
     cell, demands = _cell(Spec(0, 0.1, 1, GaussianError(1e-4)))
     slots, users, band = cell.roster.find((0, 1)), cell.state.users, samples(demands.stated)[0].band
-    request, outlook = demands.given(users, slots, band.H)
+    request, outlook = cell.given(slots, demands, band.H)
     plan = plan_of("", plain_beams(band.problem(), band.H), np.zeros((2, 2)))
-    Promises(plan, request, band.sinr, band.sinr, outlook.reasons, users, slots)
+    promises = Promises(plan, request, band.sinr, band.sinr, outlook.reasons)
+    promises.count(plan, users, slots, slots, 1, False)
     plan.put(0, np.arange(2), feasible("", plan.W[0].copy(), 1.0, np.zeros(2)), np.zeros(2))
     closest_beams(band.problem())
     antenna_loads(plan.W)
-    report(users, slots, np.ones(2), np.zeros(2))
+    report(users, slots, np.ones(2), np.zeros(2), False)
 
 
 @cache
@@ -69,6 +73,7 @@ def warm_forecast() -> None:
         cell.observe(
             slots,
             band.H + 0.01 * rng.normal(size=8).reshape(2, 2, 2),
+            None,
             np.full(2, time),
             band.spread**2,
         )
@@ -79,7 +84,15 @@ def warm_forecast() -> None:
         deque(cell.refits.stages())
 
 
+@cache
+def warm_pool() -> None:
+    cell, demands = _cell(Spec(0, 0.1, 1))
+    slots, ones = cell.roster.find((0, 1)), np.ones(2)
+    cell.choose(slots, demands, (0.0, 0.0), pool.Offer(1, 1.0, ones, ones, ones, True, True))
+    pool.compare(cell.state.users, slots, ones, ones)
+
+
 def _cell(spec: Spec) -> tuple[Cell, Demands]:
     cell = Cell((2, 2), Ageing(), False)
     cell.roster.observe((0, 1))
-    return cell, Demands(spec, (2, 2, 2), Ageing(), False, 0.0)
+    return cell, demands_of(spec, (2, 2, 2), Ageing(), False, 0.0)

@@ -1,4 +1,4 @@
-"""Between one user's band, (subbands, antennas), and its coefficients, (tiles, shapes, directions).
+"""Between one part of a band, (subbands, antennas), and its coefficients, (tiles, shapes, directions).
 
 Only the corner of those that holds the predicted modes is worked out.
 """
@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.forecast.state import LEADS, Tracks, User
+from safebeam.forecast.state import LEADS, Part, Parts, Track, track_at
 from safebeam.numerics.arrays import Indices, Reals, Singles
 from safebeam.numerics.blas import ADJOINT, PLAIN, multiply
 from safebeam.numerics.compiled import lean_kernel
-from safebeam.numerics.lanes import Block, complexes, scratch
+from safebeam.numerics.lanes import WIDTH, Block, complexes, scratch
 
 # The rows of `Work.sums`, each a mean over the subbands: an estimate's energy, a forecast's power,
 # the real and imaginary part of their overlap, and the variance of the forecast's error.
@@ -19,7 +19,7 @@ ENERGY, POWER, REAL, IMAGINARY, EXPECTED = range(5)
 
 
 class Work(NamedTuple):
-    """The memory for one user at a time."""
+    """The memory for one part at a time."""
 
     band: Singles
     halfway: Singles  # (subbands, directions)
@@ -27,16 +27,17 @@ class Work(NamedTuple):
     mean: Singles  # those of a forecast
     variances: Reals  # (modes,) of its error
     sums: Reals  # (5, directions)
+    misses: Reals  # (subbands,) an estimate's squared distance from its forecast
     ages: Reals  # (3, taps) the age, noise and place of each estimate that it uses
     system: Block  # (taps, taps)
     vectors: Block  # (4, taps)
 
 
 @lean_kernel
-def new_work(arena: Indices, tracks: Tracks) -> Work:
+def new_work(arena: Indices, track: Track) -> Work:
     arena[0] = 0
-    (_, num_subbands, n), (_, _, depth, tiles, _, _) = tracks.newest.shape, tracks.modal.shape
-    taps, modes = depth - LEADS[-1], tracks.delay.shape[1] * n
+    (num_subbands, n), (_, depth, tiles, _, _) = track.newest.shape, track.modal.shape
+    taps, modes = depth - LEADS[-1], len(track.delay) * n
     return Work(
         scratch(arena, (num_subbands, n), np.complex64),
         scratch(arena, (num_subbands, n), np.complex64),
@@ -44,6 +45,7 @@ def new_work(arena: Indices, tracks: Tracks) -> Work:
         scratch(arena, (tiles, modes), np.complex64),
         scratch(arena, modes, np.float64),
         scratch(arena, (5, n), np.float64),
+        scratch(arena, num_subbands, np.float64),
         scratch(arena, (3, taps), np.float64),
         complexes(arena, (taps, taps)),
         complexes(arena, (4, taps)),
@@ -51,9 +53,16 @@ def new_work(arena: Indices, tracks: Tracks) -> Work:
 
 
 @lean_kernel
-def to_modes(user: User, track: Tracks, band: Singles, work: Work) -> None:
+def work_size(parts: Parts, index: int, arena: Indices) -> int:
+    """The integers that an arena needs for this part's `Work`."""
+    new_work(arena, track_at(parts[index].track))
+    return int((arena[0] + 1) * WIDTH)
+
+
+@lean_kernel
+def to_modes(part: Part, track: Track, band: Singles, work: Work) -> None:
     """From `band` to `work.seen`, and its `ENERGY`, which the other directions share evenly."""
-    (length, _), (_, n), kept = track.delay.shape, band.shape, user.directions
+    (length, _), (_, n), kept = track.delay.shape, band.shape, part.directions
     multiply(band[:, :], PLAIN, track.space[:kept, :], ADJOINT, work.halfway[:, :kept])
     energies, rest = work.sums[ENERGY], 0.0
     energies[:] = 0.0
@@ -61,11 +70,11 @@ def to_modes(user: User, track: Tracks, band: Singles, work: Work) -> None:
         first = min(tile * length, len(band) - length)
         rows, seen = work.halfway[first : first + length], work.seen[tile].reshape((length, n))
         multiply(
-            track.delay[:, : user.shapes],
+            track.delay[:, : part.shapes],
             ADJOINT,
             rows[:, :kept],
             PLAIN,
-            seen[: user.shapes, :kept],
+            seen[: part.shapes, :kept],
         )
         add_powers(rows, kept, n / work.seen.size, energies)
         parts = band[first : first + length].reshape(-1).view(np.float32)
@@ -78,14 +87,14 @@ def to_modes(user: User, track: Tracks, band: Singles, work: Work) -> None:
 
 
 @lean_kernel
-def to_band(user: User, track: Tracks, work: Work) -> None:
+def to_band(part: Part, track: Track, work: Work) -> None:
     """From `work.mean` to `work.band`."""
-    (length, _), (num_subbands, n), kept = track.delay.shape, work.band.shape, user.directions
+    (length, _), (num_subbands, n), kept = track.delay.shape, work.band.shape, part.directions
     for tile in range(len(work.mean)):
         first = min(tile * length, num_subbands - length)
         mean = work.mean[tile].reshape((length, n))
         rows = work.halfway[first : first + length, :kept]
-        multiply(track.delay[:, : user.shapes], PLAIN, mean[: user.shapes, :kept], PLAIN, rows)
+        multiply(track.delay[:, : part.shapes], PLAIN, mean[: part.shapes, :kept], PLAIN, rows)
     multiply(work.halfway[:, :kept], PLAIN, track.space[:kept, :], PLAIN, work.band[:, :])
 
 

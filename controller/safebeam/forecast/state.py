@@ -1,8 +1,10 @@
-"""All that is known of every user: one record of arrays, whose first axis is the user's slot.
+"""All that is known of every user: a record for each, and one for each *part* of its band.
 
-A band is cut into *tiles* of equal length, of which the last may overlap the one before. A user's
-*modes* are its directions across the antennas times its shapes across a tile, numbered shape by
-shape. Tiles share their modes, so they pool their evidence, and the work is linear in the band.
+A part is a set of subbands that are sounded together: the whole band, a hop or a comb. Each has a
+model of its own, in a `Track`. It is cut into *tiles* of equal length, of which the last may
+overlap the one before. Its *modes* are its directions across the antennas times its shapes across
+a tile, numbered shape by shape. Tiles share their modes, so they pool their evidence, and the work
+is linear in the band.
 """
 
 import math
@@ -11,14 +13,17 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from safebeam.numerics.arena import new_arena
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.directory import directory, reader
 from safebeam.numerics.lanes import WIDTH
 
-# Times are counted in a user's usual intervals between estimates.
+# Times are counted in a part's usual intervals between estimates.
 LEADS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # at which forecasts are scored
 REACH = 48  # the longest lag that a model knows
 KNOTS = 4  # of its correlations, in an interval
+LONG_GAP = 4  # soundings without a subband or an antenna, from which its past is not used
 
 _LONGEST_TILE = 32  # longer ones resolve delays better, and cost more for each subband
 _TAPS, _BAND_TAPS = 12, 8  # a band has less need to average its noise over time
@@ -28,9 +33,40 @@ _RECORD, _BAND_RECORD = 192, 64
 USER = np.dtype(
     [
         ("serial", "i8"),  # which no other user has had; 0 for an empty slot
+        ("terminal", "i8"),  # the slot that holds its fairness
+        ("loop", "i8"),  # and its outer loop
+        ("part", "i8"),  # the first of its parts; 0 without any
+        ("covered", "?"),  # whether they hold the whole band
+        ("stamp", "f8"),  # the time of its last sounding in ms, whatever that held
+        ("measured", "f8"),  # that of its newest estimate
+        ("loudness", "f8"),  # the usual power of a row
+        ("reach", "f8"),  # its usual rate over the one that it was chosen for
+        # The outer loop.
+        ("target", "f8"),  # the outage
+        ("aim", "f8"),  # for the most rate, the share of that which is worth using
+        ("debt", "f8"),  # outages beyond those allowed
+        ("stride", "f8"),  # deviations of margin for each
+        ("outages", "f8"),  # that were reported lately
+        ("refused", "f8"),  # the recent share of decisions without a promise
+        ("unreported", "i8"),  # decisions with a promise since the last report
+        ("patience", "i8"),  # how many of those a report vouches for
+        # Fairness.
+        ("decision", "i8"),  # the last that it was counted in
+        ("usual_rate", "f8"),
+        ("starved", "f8"),  # the share of overloaded decisions that left it out
+    ],
+    align=True,
+)
+PART = np.dtype(
+    [
+        ("track", "i8"),  # the address of its directory
+        ("user", "i8"),  # whose it is
+        ("next", "i8"),  # of that user's parts; 0 after the last
         # The last sounding.
         ("stamp", "f8"),  # its time in ms, whatever it held
-        ("measured", "f8"),  # the time of `Tracks.newest`
+        ("measured", "f8"),  # the time of `Track.newest`
+        ("size", "f8"),  # the root mean square of those entries
+        ("whole", "?"),  # whether all of them were heard
         ("tick", "f8"),  # how far the stamp last moved
         ("coarse", "i8"),  # soundings for which a time may be a tick later than its stamp
         ("stated_noise", "f8"),  # of its entries; NaN if that is not known
@@ -38,16 +74,16 @@ USER = np.dtype(
         ("epoch", "i8"),  # how often it has been started again
         ("taken", "i8"),  # estimates in it, with those that the rings have overwritten
         ("head", "i8"),  # the newest is at this place in each ring
-        ("projected", "i8"),  # how many of the newest `Tracks.modal` holds
+        ("projected", "i8"),  # how many of the newest `Track.modal` holds
         ("inherits", "?"),  # whether it began with the motion of the one before
-        ("unit", "f8"),  # of `Tracks.rows`
+        ("unit", "f8"),  # of `Track.rows`
         # The model.
         ("due", "i8"),  # `taken`, when it is to be fitted again
         ("modes", "i8"),  # that are predicted; 0 without a model
         ("directions", "i8"),  # the first so many hold those
         ("shapes", "i8"),  # likewise
         ("interval", "f8"),  # in ms
-        ("noise", "f8"),  # of an entry of `Tracks.rows`
+        ("noise", "f8"),  # of an entry of `Track.rows`
         ("centroid", "f8"),  # of the Doppler spectrum, in cycles for each interval
         ("alias_rate", "f8"),  # likewise, the fastest that an aliased ray may turn; 0 if none can
         ("plausible", "?"),  # whether that is unlikely, though not ruled out
@@ -60,17 +96,6 @@ USER = np.dtype(
         ("cusum", "f8"),
         ("run", "i8"),  # estimates that were kept since that was last zero
         ("asked", "i8"),  # a bit for each of the `LEADS` that was asked for since the last estimate
-        ("loudness", "f8"),  # the usual power of a row
-        # The outer loop.
-        ("target", "f8"),  # the outage
-        ("debt", "f8"),  # outages beyond those allowed
-        ("stride", "f8"),  # deviations of margin for each
-        ("refused", "f8"),  # the recent share of decisions without a promise
-        ("unreported", "i8"),  # decisions with a promise since the last report
-        ("patience", "i8"),  # how many of those a report vouches for
-        # Fairness.
-        ("usual_rate", "f8"),
-        ("starved", "f8"),  # the share of overloaded decisions that left it out
     ],
     align=True,
 )
@@ -87,15 +112,22 @@ SCORES = np.dtype(
 
 # For annotations: a record of each type, and arrays of them.
 User: TypeAlias = Any
+Part: TypeAlias = Any
 Scores: TypeAlias = Any
 Users: TypeAlias = NDArray[Any]
+Parts: TypeAlias = NDArray[Any]
 
 
-class Tracks(NamedTuple):
-    """Each array has the slots as a first axis, but for the one user's that `track_of` gives."""
+class Track(NamedTuple):
+    """One part's arrays."""
 
-    newest: Complexes  # (subbands, antennas) the last estimate, as it came
-    heard: Flags  # (subbands,) where the last sounding was not zero
+    subbands: Indices  # (subbands,) which of the band's they are
+    # The last sounding.
+    newest: Complexes  # (subbands, antennas) the last that came of each entry
+    heard: Flags  # (subbands, antennas) which of those it brought
+    gaps: Indices  # (subbands,) soundings since each was heard; negative if it last held zeros
+    deaf: Indices  # (antennas,) likewise
+    misfit: Reals  # (subbands,) each one's recent innovation, over that of the others
     # Rings of the record.
     rows: Singles  # (estimates, subbands, antennas) as they came, with predictions in their gaps
     times: Reals  # (estimates,)
@@ -103,7 +135,7 @@ class Tracks(NamedTuple):
     modal: Singles  # (groups of modes, estimates, tiles) of lanes: the last few, without those
     # The model.
     compensated: Flags  # (3,) which of those offsets are found anew in each estimate
-    places: Reals  # (subbands,) in frequency, about the middle of the band
+    places: Reals  # (subbands,) in frequency, about their middle
     space: Singles  # (directions, antennas) orthonormal, and the strongest first
     delay: Singles  # (subbands of a tile, shapes) likewise
     powers: Reals  # (2, directions) in a subband, without the noise: all, and what is not predicted
@@ -122,83 +154,101 @@ def tiling(num_subbands: int) -> tuple[int, int]:
     return -(-num_subbands // count), count
 
 
-def _no_tracks(num_subbands: int, n: int) -> Tracks:
-    length, tiles = tiling(num_subbands)
-    capacity = max(_RECORD // math.isqrt(num_subbands), _BAND_RECORD)
+def new_track(subbands: Indices, n: int) -> Track:
+    """The large arrays take memory only as they are filled."""
+    width, (length, tiles) = len(subbands), tiling(len(subbands))
+    capacity = max(_RECORD // math.isqrt(width), _BAND_RECORD)
     depth, groups = LEADS[-1] + (_BAND_TAPS if length > 1 else _TAPS), -(-length * n // WIDTH)
-    return Tracks(
-        newest=np.zeros((0, num_subbands, n), np.complex128),
-        heard=np.zeros((0, num_subbands), np.bool_),
-        rows=np.zeros((0, capacity, num_subbands, n), np.complex64),
-        times=np.zeros((0, capacity)),
-        offsets=np.zeros((0, capacity, 3)),
-        modal=np.zeros((0, groups, depth, tiles, 2, WIDTH), np.float32),
-        compensated=np.zeros((0, 3), np.bool_),
-        places=np.zeros((0, num_subbands)),
-        space=np.zeros((0, n, n), np.complex64),
-        delay=np.zeros((0, length, length), np.complex64),
-        powers=np.zeros((0, 2, n)),
-        order=np.zeros((0, groups, WIDTH), np.intp),
-        correlations=np.zeros((0, groups, KNOTS * REACH + 4, 2, WIDTH), np.float32),
-        motion=np.zeros((0, 128 if capacity <= 96 else 256), np.float32),
-        scores=np.zeros((0, len(LEADS)), SCORES),
-        errors=np.zeros((0, len(LEADS), 2, n)),
-        energies=np.zeros((0, n)),
+    return Track(
+        subbands=np.array(subbands, np.intp),
+        newest=np.zeros((width, n), np.complex128),
+        heard=np.zeros((width, n), np.bool_),
+        gaps=np.full(width, LONG_GAP, np.intp),
+        deaf=np.full(n, LONG_GAP, np.intp),
+        misfit=np.ones(width),
+        rows=np.zeros((capacity, width, n), np.complex64),
+        times=np.zeros(capacity),
+        offsets=np.zeros((capacity, 3)),
+        modal=np.zeros((groups, depth, tiles, 2, WIDTH), np.float32),
+        compensated=np.zeros(3, np.bool_),
+        places=np.arange(width) - width // 2.0,
+        space=np.zeros((n, n), np.complex64),
+        delay=np.zeros((length, length), np.complex64),
+        powers=np.zeros((2, n)),
+        order=np.zeros((groups, WIDTH), np.intp),
+        correlations=np.zeros((groups, KNOTS * REACH + 4, 2, WIDTH), np.float32),
+        motion=np.zeros(128 if capacity <= 96 else 256, np.float32),
+        scores=np.zeros(len(LEADS), SCORES),
+        errors=np.zeros((len(LEADS), 2, n)),
+        energies=np.zeros(n),
     )
 
 
-class State:
-    """For one size of band. Slot 0 stays empty, and stands for any user that is not known.
+track_at = reader(new_track(np.arange(1), 1))  # a part's `track`, in kernels
 
-    Arrays grow in place, so nothing may keep a view of them.
+
+class State:
+    """For one size of band. Slot 0 stays empty and stands for any unknown user, as does part 0.
+
+    The records move as they grow, so nothing may keep a view of them.
+
+    Attributes:
+        tracks: By the number of the part.
+        arena: Memory for the `Work` of any one of them.
     """
 
     def __init__(self, num_subbands: int, num_antennas: int) -> None:
         self.layout = num_subbands, num_antennas
         self.users: Users = np.zeros(0, USER)
-        self.tracks = _no_tracks(num_subbands, num_antennas)
+        self.parts: Parts = np.zeros(1, PART)
+        self.tracks: dict[int, Track] = {}
+        self._directories: dict[int, Indices] = {}
+        self._free: list[int] = []
+        self.arena = new_arena(1)
         self.clear(0, serial=0)
 
     def clear(self, slot: int, serial: int) -> None:
         """Give `slot`, which may be the next one, to a new user."""
         self.users.resize(max(len(self.users), slot + 1), refcheck=False)
+        for index in self.parts_of(slot):
+            self.drop_part(index)
         self.users[slot] = 0
-        self.users[["serial", "stamp", "measured"]][slot] = serial, -math.inf, -math.inf
+        user = self.users[slot]
+        user["serial"], user["reach"], user["aim"] = serial, 1.0, 1.0
+        user["terminal"] = user["loop"] = slot
+        user["stamp"] = user["measured"] = -math.inf
 
-    def make_room(self) -> None:
-        """Give every slot a track. One takes megabytes, so only users that are observed have it."""
-        if len(self.tracks.rows) < len(self.users):
-            for array in self.tracks:
-                array.resize((len(self.users), *array.shape[1:]), refcheck=False)
+    def parts_of(self, slot: int) -> list[int]:
+        found = [int(self.users["part"][slot])]
+        while found[-1]:
+            found.append(int(self.parts["next"][found[-1]]))
+        return found[:-1]
+
+    def add_part(self, slot: int, subbands: Indices) -> int:
+        index = self._free.pop() if self._free else len(self.parts)
+        self.parts.resize(max(len(self.parts), index + 1), refcheck=False)
+        self.tracks[index] = new_track(subbands, self.layout[1])
+        self._directories[index] = directory(self.tracks[index])
+        part, user = self.parts[index], self.users[slot]
+        part["track"], part["user"] = self._directories[index].ctypes.data, slot
+        part["stamp"] = part["measured"] = -math.inf
+        part["next"], user["part"] = user["part"], index
+        return index
+
+    def drop_part(self, index: int) -> None:
+        slot, following = self.parts["user"][index], self.parts["next"][index]
+        if self.users["part"][slot] == index:
+            self.users["part"][slot] = following
+        self.parts["next"][self.parts["next"] == index] = following
+        self.parts[index] = 0
+        del self.tracks[index], self._directories[index]
+        self._free.append(index)
 
 
 @lean_kernel
-def track_of(tracks: Tracks, slot: int) -> Tracks:
-    return Tracks(
-        tracks.newest[slot],
-        tracks.heard[slot],
-        tracks.rows[slot],
-        tracks.times[slot],
-        tracks.offsets[slot],
-        tracks.modal[slot],
-        tracks.compensated[slot],
-        tracks.places[slot],
-        tracks.space[slot],
-        tracks.delay[slot],
-        tracks.powers[slot],
-        tracks.order[slot],
-        tracks.correlations[slot],
-        tracks.motion[slot],
-        tracks.scores[slot],
-        tracks.errors[slot],
-        tracks.energies[slot],
-    )
-
-
-@lean_kernel
-def ring(user: User, age: int, length: int) -> int:
+def ring(part: Part, age: int, length: int) -> int:
     """Where a ring of this `length` holds the estimate that is `age` older than the newest."""
-    return int((user.head - age) % length)
+    return int((part.head - age) % length)
 
 
 @lean_kernel

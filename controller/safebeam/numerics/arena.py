@@ -12,6 +12,12 @@ from safebeam.numerics.lanes import WIDTH
 Result = TypeVar("Result")
 
 
+def new_arena(size: int) -> Indices:
+    """At least so many integers, from the start of a cache line."""
+    raw = np.zeros(size + WIDTH, np.intp)
+    return raw[-raw.ctypes.data // raw.itemsize % WIDTH :]
+
+
 class _Arena(threading.local):
     def __init__(self) -> None:
         self._memory: Indices = np.zeros(WIDTH, np.intp)
@@ -28,9 +34,7 @@ class _Arena(threading.local):
         if (kernel, size) not in self._fitted:
             kernel(self._memory, work[:0], *rest)
             if (needed := (self._memory[0] + 1) * WIDTH) > len(self._memory):
-                raw = np.zeros(needed + WIDTH, np.intp)
-                aligned = -raw.ctypes.data // raw.itemsize % WIDTH
-                self._memory = raw[aligned:]
+                self._memory = new_arena(needed)
             self._fitted.add((kernel, size))
         return kernel(self._memory, work, *rest)
 

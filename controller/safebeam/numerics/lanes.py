@@ -2,8 +2,8 @@
 
 A kernel written with them reads as scalar mathematics, is vectorised by construction, and compiles
 for any CPU. Real and complex lanes have the usual operators, with each other and with plain
-numbers. Comparisons give masks, for `where`. No operation but `anywhere` looks across lanes, so a
-kernel that uses it only to leave a loop gives each lane the result that it would have alone.
+numbers. Comparisons give masks, for `where`. Only `anywhere` and `across` look across lanes, so a
+kernel that uses the first only to leave a loop gives each lane the result that it would have alone.
 
 Lanes hold doubles, but `single` rounds complex ones to single precision, in which sums and products
 among themselves and with plain numbers stay, at twice the speed.
@@ -274,6 +274,17 @@ def anywhere(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), lower
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def across(typing: Any, lanes: Any) -> Any:
+    """The sum of real lanes."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        each = (builder.extract_element(values[0], _INDEX(lane)) for lane in range(WIDTH))
+        return reduce(builder.fadd, each)
+
+    return types.float64(lanes), lower
 
 
 def _integers(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:

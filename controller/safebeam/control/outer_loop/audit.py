@@ -29,6 +29,7 @@ class Promise(NamedTuple):
     start_ms: float
     end_ms: float  # with the overrun
     users: Users  # copies of their records
+    first: int  # of those subbands
     W: Complexes
     sinr: Reals  # (subbands, users) 0 without a promise
     noise: Reals  # (users,) at the receivers
@@ -40,6 +41,7 @@ class Audit:
 
     def __init__(self, num_subbands: int, for_rate: bool) -> None:
         self._promises: deque[Promise] = deque(maxlen=_KEPT)
+        self._first = 0
         self._stride, self._for_rate = -(-num_subbands // _SUBBANDS), for_rate
 
     def keep(
@@ -52,10 +54,11 @@ class Audit:
         noise: Reals,
         clarity: Reals,
     ) -> None:
-        scored = slice(self._stride // 2, None, self._stride)
+        self._first = (self._first + 1) % self._stride  # so that any comb is met
+        scored = slice(self._first, None, self._stride)
         end += _OVERRUN * (end - np.maximum.reduce(users["measured"]))
         copies = W[scored].copy(), sinr[scored].copy(), noise, clarity.copy()
-        self._promises.append(Promise(start, float(end), users, *copies))
+        self._promises.append(Promise(start, float(end), users, self._first, *copies))
 
     def judge(
         self, users: Users, slots: Indices, H: Complexes, times: Reals, noises: Reals
@@ -84,9 +87,10 @@ def _judge(
     promise: Promise,
 ) -> None:
     for k, slot in enumerate(slots):
-        user, noise = users[slot], noises[k] if noises[k] > 0 else 0.0
+        serial, user = users[slot].serial, users[users[slot].loop]
+        noise = noises[k] if noises[k] > 0 else 0.0
         for column, then in enumerate(promise.users):
-            if not (then.serial == user.serial and promise.start_ms <= times[k] <= promise.end_ms):
+            if not (then.serial == serial and promise.start_ms <= times[k] <= promise.end_ms):
                 continue
             further = (promise.end_ms - then.measured) / (times[k] - then.measured) / (1 + _OVERRUN)
             times[k] = math.nan
@@ -94,7 +98,7 @@ def _judge(
             for s, promised in enumerate(promise.sinr[:, column]):
                 if not promised:
                     continue
-                row = H[stride // 2 + s * stride, k]
+                row = H[promise.first + s * stride, k]
                 found = _sinr(row, noise, promise.W[s], column, promise.noise[column])
                 if found >= 0:
                     count, missed = count + 1, missed + (found < promised)
@@ -112,7 +116,7 @@ def _judge(
 
 @lean_kernel
 def _sinr(row: Complexes, noise: float, W: Complexes, own: int, receiver_noise: float) -> float:
-    """Less the power that the `noise` of the estimate adds; negative if that is all zeros."""
+    """Less the power that the `noise` of the estimate adds; negative if it is zeros or lacks any."""
     signal = interference = size = 0.0
     for k in range(W.shape[1]):
         gain, power = 0j, 0.0
@@ -122,4 +126,4 @@ def _sinr(row: Complexes, noise: float, W: Complexes, own: int, receiver_noise: 
         received = abs2(gain) - noise * power
         signal = received if k == own else signal
         interference += 0.0 if k == own else received
-    return max(signal, 0.0) / (max(interference, 0.0) + receiver_noise) if size else -1.0
+    return max(signal, 0.0) / (max(interference, 0.0) + receiver_noise) if size > 0 else -1.0

@@ -16,7 +16,9 @@ from safebeam.numerics.compiled import lean_kernel
 _AIM = 0.95  # of the allowed outage; the rest pays for decisions without a promise
 _STRIDE = 0.1  # deviations for each outage, at a target of 0.1; larger is quicker and rougher
 _STEADY = 0.5  # deviations that a report's allowed outages may be worth, lest the loop overshoot
-_MOST_CREDIT = 3.0  # deviations that reports can take off
+_MOST_CREDIT, _RATE_CREDIT = 3.0, 12.0  # deviations that reports can take off a target, and a rate
+_HASTE = 8.0  # more strides for each outage, before the first
+_WORTH, _LEAST_AIM, _AIM_MEMORY = 0.4, 0.1, 16  # of a swing, as outage; of the target; decisions
 _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
 _PATIENCE = 64  # decisions with a promise for which a report vouches, at least
 _AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
@@ -30,10 +32,10 @@ _HIGHEST_DB = 60.0
 
 
 @lean_kernel
-def report(users: Users, slots: Indices, promised: Reals, outages: Reals) -> None:
+def report(users: Users, slots: Indices, promised: Reals, outages: Reals, for_rate: bool) -> None:
     """Count each user's report. Slot 0 is nobody's."""
     for k, slot in enumerate(slots):
-        user = users[slot]
+        user = users[users[slot].loop]
         if not (slot and user.target):
             continue
         user.patience = max(_PATIENCE, 2 * user.unreported if user.patience else 0)
@@ -47,7 +49,20 @@ def report(users: Users, slots: Indices, promised: Reals, outages: Reals) -> Non
             user.stride = min(
                 stride, _STEADY / allowed, 1.1 * user.stride if user.stride else stride
             )
-            user.debt = max(user.debt + outages[k] - allowed, -_MOST_CREDIT / user.stride)
+            # Until some outages have shown where a rate's edge is, it is sought in longer strides.
+            unknown = for_rate / (1 + user.outages) ** 2
+            haste = min(1 + _HASTE * unknown, _STEADY / (allowed * user.stride))
+            debt = user.debt + haste * (outages[k] - allowed * max(user.aim, unknown))
+            user.debt = max(debt, -(_RATE_CREDIT if for_rate else _MOST_CREDIT) / user.stride)
+            user.outages = user.outages * math.exp(-allowed / _REFUSALS) + outages[k]
+
+
+@lean_kernel
+def worthwhile_aim(swing: float, target: float) -> float:
+    """The share of the `target` at which a rate carries most, if a subband's deviation is this
+    share of it. A steady rate gives up little to be safe, and a lost block costs all of it.
+    """
+    return min(max(_WORTH * swing / target, _LEAST_AIM), 1.0) if swing >= 0 else 1.0
 
 
 @lean_kernel
@@ -62,12 +77,25 @@ def audit(user: User, missed: float, fair: float, weight: float, most_credit: fl
 
 
 @lean_kernel
-def count_decision(user: User, promised: float) -> None:
-    """It `promised` this share of the band. Without a promise there is no news, so debt must fade.
+def count_target(user: User, promised: float) -> None:
+    """A decision `promised` this share of the band.
 
     A refusal is a sure outage, so while they are rare, reports aim lower to make room for them.
     """
     user.refused += (1 - promised - user.refused) * user.target / _REFUSALS * (user.stride > 0)
+    _count(user, promised > 0)
+
+
+@lean_kernel
+def count_rate(user: User, promised: bool, aim: float) -> None:
+    """For the most rate, leaving a user out is a choice."""
+    user.aim += promised * (aim - user.aim) / _AIM_MEMORY
+    _count(user, promised)
+
+
+@lean_kernel
+def _count(user: User, promised: bool) -> None:
+    """Without a promise there is no news, so debt must fade."""
     if promised:
         user.unreported += 1
         if user.unreported == user.patience:  # reports have stopped, and their credit with them

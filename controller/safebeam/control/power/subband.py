@@ -52,6 +52,7 @@ def polish(task: Task, shared: Problem | None, users: Indices, guided: bool) -> 
         problem, basis = subspace.narrowed(band, subband, sinr, W, total)
         W = basis.conj().T @ W
     else:
+        shared = band.problem(subband) if band.scales.size else shared
         problem = Problem(band.H[subband], sinr, *shared[2:8], total, antennas)
     if len(users) < len(serials):
         problem, W = problem.subset(users), W[:, users]
@@ -71,12 +72,7 @@ def readmit(task: Task, relax: bool) -> bool | None:
     """Likewise for as many as the rung can serve, if that is worth at least what the plan has."""
     plan, (band, eligible, backoffs, weights, *_), serials, subband, rung, deadline = task
     held, (total, antennas) = plan.powers[subband] > 0, plan.allowance(band, subband)
-    one = band._replace(
-        H=band.H[subband, None],
-        sinr=band.sinr[subband, None],
-        max_power=total,
-        max_antenna_power=antennas,
-    )
+    one = band.only(subband)._replace(max_power=total, max_antenna_power=antennas)
     job = _RungJob(rung, one, eligible[subband, None].copy(), serials, deadline, not held.any())
     job.design()
     if not (job.found or job.late):

@@ -25,7 +25,8 @@ def narrowed(
     band: Band, subband: int, sinr: Reals, W: Complexes, max_power: float
 ) -> tuple[Problem, Complexes]:
     """A subband's problem in a basis that holds the beams `W`, and that basis, as columns."""
-    H = band.H[subband]
+    band = band.only(subband)
+    H = band.H[0]
     basis = np.asarray(np.linalg.qr(np.hstack([H.conj().T, W]))[0], np.complex128)
     narrow = band._replace(
         H=(H @ basis)[None],

@@ -79,7 +79,8 @@ def new_uplink(arena: Indices, band: Band) -> tuple[Uplink, Floor]:
 def invert_floor(errors: Errors, prices: Reals, floor: Floor) -> None:
     """From its `weights`. With no `prices`, all are 1."""
     F, column, count, white = floor.matrix, floor.column, 0, 0.0
-    for j, weight in enumerate(floor.weights):
+    for j in range(len(floor.weights)):
+        weight = floor.weights[j] * errors.typical[j]
         white += weight * errors.white[j]
         size = weight**0.5 * errors.sizes[j]
         for m in range(errors.ranks[j]):
@@ -116,7 +117,7 @@ def mix(errors: Errors, floor: Floor, shared: bool, uplink: Uplink) -> None:
     powers, _, gains, ridge, _, gram, X = uplink
     level = full(1.0)
     for j in range(0 if shared else len(X)):
-        level += powers[j] * floor.guards[j] * errors.mean[j]
+        level += powers[j] * floor.guards[j] * errors.mean[j] * errors.scales[j]
     for i in range(len(X)):
         ridge[i] = where(powers[i] > 0, level / powers[i], 1.0)
         for j in range(i + 1):

@@ -10,6 +10,7 @@ from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lanes import (
     Block,
+    Lanes,
     abs2,
     complexes,
     conj,
@@ -27,32 +28,39 @@ class Group(NamedTuple):
     H: Block  # (users, antennas) zero for a user that is left out
     present: Block  # (users,) 1, or 0 for such a user
     sinr: Block  # (users,) the targets
+    scales: Block  # (users,) on their errors' variances
 
 
 class Errors(NamedTuple):
-    """They are the same in every subband."""
+    """They are the same in every subband, but for their scales."""
 
     white: Reals  # (users,) variances
     mean: Reals  # (users,) the variance of an entry, with the modes
     sizes: Reals  # (users,) the norm of all modes together
     modes: Singles  # (users, rank, antennas) over that
     ranks: Indices  # (users,) after so many, all modes are zero
+    scales: Block  # the group's
+    typical: Reals  # (users,) their mean over the band
 
 
 @lean_kernel
 def new_group(arena: Indices, band: Band) -> tuple[Group, Errors]:
     count, _, n = band.modes.shape
-    group = Group(complexes(arena, (count, n)), reals(arena, count), reals(arena, count))
-    each = scratch(arena, (3, count), np.float64)
+    scales = reals(arena, count)
+    group = Group(complexes(arena, (count, n)), reals(arena, count), reals(arena, count), scales)
+    each = scratch(arena, (4, count), np.float64)
     modes = scratch(arena, band.modes.shape, np.complex64)
-    return group, Errors(each[0], each[1], each[2], modes, scratch(arena, count, np.intp))
+    ranks = scratch(arena, count, np.intp)
+    return group, Errors(each[0], each[1], each[2], modes, ranks, scales, each[3])
 
 
 @lean_kernel
 def read_errors(band: Band, errors: Errors) -> None:
     num_users, rank, n = band.modes.shape
     for i in range(num_users):
-        coloured, errors.ranks[i] = 0.0, 0
+        coloured, errors.ranks[i], errors.typical[i] = 0.0, 0, band.scales.size == 0
+        for s in range(len(band.scales)):
+            errors.typical[i] += band.scales[s, i] / len(band.scales)
         for m in range(rank):
             power = energy_of(band.modes[i, m])
             if power > 0:
@@ -78,6 +86,19 @@ def read(band: Band, admitted: Flags, rows: Indices, group: Group) -> None:
         for a in range(n):
             H[i, a] = where(present, H[i, a], 0.0)
         group.present[i], group.sinr[i] = where(present, 1.0, 0.0), gather(band.sinr, rows, i)
+        group.scales[i] = scale_of(band, rows, i)
+
+
+@lean_kernel
+def scale_of(band: Band, rows: Indices, i: int) -> Lanes:
+    return gather(band.scales, rows, i) if band.scales.size else full(1.0)
+
+
+@lean_kernel
+def sample(num_subbands: int, rows: Indices) -> None:
+    """A group of subbands that is spread over the band."""
+    for lane in range(len(rows)):
+        rows[lane] = (2 * lane + 1) * num_subbands // (2 * len(rows))
 
 
 @lean_kernel

@@ -19,7 +19,15 @@ from safebeam.design.loading.directions import (
     mix,
     new_uplink,
 )
-from safebeam.design.loading.group import Errors, Group, new_group, read, read_errors, write_beams
+from safebeam.design.loading.group import (
+    Errors,
+    Group,
+    new_group,
+    read,
+    read_errors,
+    sample,
+    write_beams,
+)
 from safebeam.design.loading.links import Links, measure, new_links
 from safebeam.design.loading.powers import Moments, deviations_needed, load, new_moments, record
 from safebeam.design.loading.verifier import Verifier, new_verifier, outage, turn_to
@@ -30,8 +38,10 @@ from safebeam.numerics.lane_math import log
 from safebeam.numerics.lanes import (
     WIDTH,
     Block,
+    Lanes,
     Mask,
     abs2,
+    across,
     anywhere,
     full,
     maximum,
@@ -90,8 +100,7 @@ def design(arena: Indices, groups: Indices, band: Band, demand: Demand, out: Bea
     links, moments = new_links(arena, band), new_moments(arena, count)
     verifier, depths = new_verifier(arena, count), scratch(arena, count, np.float64)
     best = _Best(reals(arena, count), reals(arena, count), reals(arena, count))
-    lanes, sample = scratch(arena, WIDTH, np.intp), scratch(arena, WIDTH, np.intp)
-    sampled = scratch(arena, WIDTH, np.float64)
+    some = scratch(arena, WIDTH, np.intp)
     if not len(groups):
         return
     read_errors(band, errors)
@@ -100,9 +109,8 @@ def design(arena: Indices, groups: Indices, band: Band, demand: Demand, out: Bea
         floor.guards[k] = 1 - math.log(band.outage[k]) if soc else _GUARD
     shared = errors.modes.size > 0 or len(demand.prices) > 0
     if shared:
-        for lane in range(WIDTH):
-            lanes[lane], sample[lane] = lane, (2 * lane + 1) * num_subbands // (2 * WIDTH)
-        read(band, demand.admitted, sample, group)
+        sample(num_subbands, some)
+        read(band, demand.admitted, some, group)
         match(group, floor, False, links, uplink)
         _start(group, errors, soc, uplink)
         if not soc:
@@ -113,8 +121,7 @@ def design(arena: Indices, groups: Indices, band: Band, demand: Demand, out: Bea
                 mix(errors, floor, True, uplink)
                 _meet_targets(group, uplink)
             for k in range(count):
-                scatter(sampled, lanes, (), uplink.powers[k])
-                floor.weights[k] = floor.guards[k] * _mean(sampled)
+                floor.weights[k] = floor.guards[k] * _mean(uplink.powers[k])
             invert_floor(errors, demand.prices, floor)
     for index in range(len(groups)):
         rows, settled = groups[index], shared and num_subbands == 1
@@ -146,13 +153,11 @@ def design(arena: Indices, groups: Indices, band: Band, demand: Demand, out: Bea
 
 
 @lean_kernel
-def _mean(powers: Reals) -> float:
+def _mean(powers: Lanes) -> float:
     """A geometric one of those that are positive, which one deep fade cannot sway."""
-    total = count = 0.0
-    for power in powers:
-        if 0 < power < math.inf:
-            total, count = total + math.log(power), count + 1
-    return math.exp(total / count) if count else 0.0
+    counted = (powers > 0) & (powers < math.inf)
+    count = across(where(counted, 1.0, 0.0))
+    return math.exp(across(where(counted, log(powers), 0.0)) / count) if count else 0.0
 
 
 @lean_kernel
@@ -187,8 +192,9 @@ def _balance(
         for k in range(len(powers)):
             level = uplink.ridge[k] * powers[k]
             gain = uplink.gains[k] * level  # over the noise alone
-            kept = maximum(1 - depths[k] * sqrt(0.5 * errors.mean[k] / gain), 0.5)
-            own = powers[k] * (0.0 if shared else floor.guards[k] * errors.mean[k])
+            error = errors.mean[k] * errors.scales[k]
+            kept = maximum(1 - depths[k] * sqrt(0.5 * error / gain), 0.5)
+            own = powers[k] * error * (0.0 if shared else floor.guards[k])
             new = group.sinr[k] * minimum(level - own, _MOST_LEAK) / (gain * kept * kept)
             new = where(going & (powers[k] > 0) & (new > 0) & (new < 1e300), new, powers[k])
             moved |= (new > _STEADY * powers[k]) | (powers[k] > _STEADY * new)

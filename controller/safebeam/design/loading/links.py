@@ -49,8 +49,9 @@ def measure(H: Block, errors: Errors, links: Links) -> None:
         to_singles(beams, n, units, sizes)
     for i in range(len(H)):
         covariance, own = covariances[i], errors.ranks[i]
+        white, scale = errors.white[i], errors.scales[i]
         transform(units, sizes, errors.sizes[i], errors.modes[i, :own], along)
         products(along, along, own, True, covariance)
         for k in range(len(beams)):
             for j in range(k + 1):
-                covariance[k, j] += errors.white[i] * gram[k, j]
+                covariance[k, j] = (covariance[k, j] + white * gram[k, j]) * scale

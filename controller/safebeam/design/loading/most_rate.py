@@ -1,13 +1,23 @@
-"""Beams that spend the power, on lanes: MMSE directions that allow for errors, and who gets one.
+"""Beams that spend the power for the most weighted rate, on lanes, under the forecast's error.
 
-Each subband has an equal part of the power, and its users share that by priority. The same powers
-in the dual uplink give the directions, and a rough SINR by which to choose the users.
+It is one round of robust WMMSE (Lu, Gao, Zhong, Xiao and Meng, arXiv 1709.04092). With G_ik the mean
+power that a unit of beam k brings to user i, error included, user i receives ``t_i = 1 + Σ G_ik p_k``,
+of which ``r_i`` is not its own. At a maximum of ``Σ w_i ln(t_i / r_i)``, the directions are the
+MMSE ones for uplink powers ``λ_i ∝ w_i (1/r_i - 1/t_i)``, and each power's gain equals its cost:
+
+    w_k G_kk / t_k = Σ_{i≠k} λ_i G_ik + Σ_i λ_i / P
+
+A sample of the subbands gives the band's λ, and what leaks through each error. Each subband has an
+equal part P of the power, drops the users that cost the others more than they gain, and solves that.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
 from safebeam.band import Band
 from safebeam.design.loading.directions import (
+    Floor,
     Uplink,
     form_beams,
     invert_floor,
@@ -15,20 +25,53 @@ from safebeam.design.loading.directions import (
     mix,
     new_uplink,
 )
-from safebeam.design.loading.group import Group, new_group, read, read_errors, write_beams
-from safebeam.design.loading.links import new_links
+from safebeam.design.loading.group import (
+    Errors,
+    Group,
+    new_group,
+    read,
+    read_errors,
+    sample,
+    write_beams,
+)
+from safebeam.design.loading.links import Links, new_links
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.numerics.compiled import lean_kernel
-from safebeam.numerics.lane_math import log
-from safebeam.numerics.lanes import Lanes, abs2, anywhere, full, maximum, sqrt, where
+from safebeam.numerics.lane_math import log, to_singles, transform
+from safebeam.numerics.lanes import (
+    WIDTH,
+    Block,
+    Lanes,
+    abs2,
+    across,
+    anywhere,
+    full,
+    maximum,
+    reals,
+    scratch,
+    sqrt,
+    where,
+)
+
+_GUARD = 0.5  # on each error's covariance in the directions, since its own user gains from it
+_ROUNDS = 6  # of the powers; twelve gain under 0.5% more
+_LEAST = 1e-3  # of the power, which a user keeps
 
 
 class Sharing(NamedTuple):
     eligible: Flags  # (subbands, users)
     power: float  # of each subband
-    priority: Reals  # (users,) by which that is shared
     weights: Reals  # (users,) on their rates
     prices: Reals  # (antennas,) of power; empty if all are equal
+    together: bool  # whether every subband must serve all of its users
+
+
+class _Downlink(NamedTuple):
+    leaks: Reals  # (users, beams) the part of G that is error, for a unit of its scale
+    duals: Reals  # (users,) the band's λ
+    gains: Block  # (users, beams) G
+    powers: Block  # (beams,) p
+    costs: Block  # (2, users) λ, and w / t
 
 
 @lean_kernel
@@ -36,45 +79,120 @@ def spread(arena: Indices, groups: Indices, band: Band, sharing: Sharing, W: Com
     """Fill `W` for these `groups` of subbands."""
     arena[0] = 0
     (group, errors), (uplink, floor) = new_group(arena, band), new_uplink(arena, band)
-    links, (_, count, n) = new_links(arena, band), band.H.shape
+    links, some, (_, count, n) = (
+        new_links(arena, band),
+        scratch(arena, WIDTH, np.intp),
+        band.H.shape,
+    )
+    down = _Downlink(
+        scratch(arena, (count, count), np.float64),
+        scratch(arena, count, np.float64),
+        reals(arena, (count, count)),
+        reals(arena, count),
+        reals(arena, (2, count)),
+    )
     if not len(groups):
         return
     read_errors(band, errors)
-    total = 0.0
-    for k in range(count):
-        floor.guards[k], floor.weights[k] = 1.0, 0.0
-        for s in range(len(W)):
-            floor.weights[k] += sharing.eligible[s, k] * sharing.priority[k]
-        total += floor.weights[k]
-    shared = errors.modes.size > 0 or len(sharing.prices) > 0
-    if shared:
-        for k in range(count):
-            floor.weights[k] *= sharing.power / total
-        invert_floor(errors, sharing.prices, floor)
-    for index in range(len(groups)):
-        read(band, sharing.eligible, groups[index], group)
+    floor.guards[:], down.duals[:], shared = _GUARD, 1.0, False
+    sample(len(W), some)
+    for index in range(-1, len(groups)):
+        read(band, sharing.eligible, some if index < 0 else groups[index], group)
         match(group, floor, shared, links, uplink)
         while True:
-            _share(sharing, group, uplink)
+            _share(down.duals, sharing.power, group, uplink.powers)
             mix(errors, floor, shared, uplink)
-            if not _drop_one(sharing, group, uplink):
+            if index < 0 or sharing.together or not _drop_one(sharing, group, uplink):
                 break
         form_beams(group, n, shared, uplink, links.beams)
-        for k in range(count):
-            size = full(0.0)
-            for a in range(n):
-                size += abs2(links.beams[k, a])
-            links.sizes[k] = where(size > 0, sqrt(uplink.powers[k] / size), 0.0)
-        write_beams(links.beams, links.sizes, groups[index], W)
+        if index < 0:
+            _find_leaks(errors, links, down.leaks)
+        _find_gains(group, n, links, uplink, down)
+        _allot(sharing, group, 0 if index < 0 else _ROUNDS, down)
+        if index < 0:
+            shared = errors.modes.size > 0 or len(sharing.prices) > 0
+            _find_duals(sharing, group, floor, down)
+            if shared:
+                invert_floor(errors, sharing.prices, floor)
+        else:
+            for k in range(count):
+                links.sizes[k] = sqrt(down.powers[k] * links.sizes[k])
+            write_beams(links.beams, links.sizes, groups[index], W)
 
 
 @lean_kernel
-def _share(sharing: Sharing, group: Group, uplink: Uplink) -> None:
+def _share(shares: Reals, power: float, group: Group, out: Block) -> None:
     total = full(1e-300)
-    for k, priority in enumerate(sharing.priority):
-        total += priority * group.present[k]
-    for k, priority in enumerate(sharing.priority):
-        uplink.powers[k] = priority * group.present[k] / total * sharing.power
+    for k, share in enumerate(shares):
+        total += share * group.present[k]
+    for k, share in enumerate(shares):
+        out[k] = share * group.present[k] / total * power
+
+
+@lean_kernel
+def _find_leaks(errors: Errors, links: Links, leaks: Reals) -> None:
+    to_singles(links.beams, errors.modes.shape[2], links.units, links.sizes)
+    for k in range(len(leaks)):
+        links.sizes[k] = where(links.sizes[k] > 0, 1.0, 0.0)
+    for i, rank in enumerate(errors.ranks):
+        transform(links.units, links.sizes, errors.sizes[i], errors.modes[i, :rank], links.along)
+        for k in range(len(leaks)):
+            total = full(0.0)
+            for m in range(rank):
+                total += abs2(links.along[k, m])
+            leaks[i, k] = errors.white[i] + across(total) / max(across(links.sizes[k]), 1.0)
+
+
+@lean_kernel
+def _find_gains(group: Group, n: int, links: Links, uplink: Uplink, down: _Downlink) -> None:
+    """Beam k reaches user i with ``δ_ik - X_ki ridge_i``. Its size becomes one over its power."""
+    for k in range(len(down.powers)):
+        size = full(0.0)
+        for a in range(n):
+            size += abs2(links.beams[k, a])
+        links.sizes[k] = where((size > 0) & (group.present[k] > 0), 1 / size, 0.0)
+        for i in range(len(down.powers)):
+            gain = abs2(1.0 * (i == k) - uplink.mixing[k, i] * uplink.ridge[i]) * links.sizes[k]
+            down.gains[i, k] = (gain + down.leaks[i, k] * group.scales[i]) * group.present[i]
+
+
+@lean_kernel
+def _allot(sharing: Sharing, group: Group, rounds: int, down: _Downlink) -> None:
+    """From equal powers, scale each by its gain over its cost, so many times. λ is left for them."""
+    G, powers, costs, total = down.gains, down.powers, down.costs, full(1e-300)
+    for k in range(len(G)):
+        powers[k], total = group.present[k], total + group.present[k]
+    for turn in range(rounds + 1):
+        price, scale = full(1e-300), sharing.power / total
+        for k in range(len(G)):
+            powers[k] *= scale
+        for i, weight in enumerate(sharing.weights):
+            rest = full(1.0)
+            for k in range(len(G)):
+                rest += G[i, k] * powers[k] * (0.0 if i == k else 1.0)
+            costs[1, i] = weight / (rest + G[i, i] * powers[i])
+            costs[0, i] = costs[1, i] * G[i, i] * powers[i] / rest
+            price += costs[0, i] * (1 / sharing.power)
+        total = full(1e-300)
+        for k in range(len(G) if turn < rounds else 0):
+            cost = price
+            for i in range(len(G)):
+                cost += costs[0, i] * G[i, k] * (0.0 if i == k else 1.0)
+            least = _LEAST * sharing.power * group.present[k]
+            powers[k] = maximum(powers[k] * costs[1, k] * G[k, k] / cost, least)
+            total += powers[k]
+
+
+@lean_kernel
+def _find_duals(sharing: Sharing, group: Group, floor: Floor, down: _Downlink) -> None:
+    total = full(1e-300)
+    for k in range(len(down.duals)):
+        total += down.costs[0, k]
+    lanes = max(across(where(total > 1e-300, 1.0, 0.0)), 1.0)
+    for k in range(len(down.duals)):
+        share, present = across(down.costs[0, k] / total), across(group.present[k])
+        down.duals[k] = max(share / present, _LEAST) if present else 1 / len(down.duals)
+        floor.weights[k] = _GUARD * sharing.power * share / lanes
 
 
 @lean_kernel

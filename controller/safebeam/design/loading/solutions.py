@@ -35,7 +35,7 @@ def solve_each(band: Band, method: Method) -> list[Solution]:
 
 
 def _solve_alone(band: Band, method: Method, s: int) -> Solution:
-    return solve_each(band._replace(H=band.H[s, None], sinr=band.sinr[s, None]), method)[0]
+    return solve_each(band.only(s), method)[0]
 
 
 def feasible(method: str, W: Complexes, power: float, outage: Reals) -> Solution:

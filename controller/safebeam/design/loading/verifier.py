@@ -8,7 +8,7 @@ standard Gaussian e, so the left side is a quadratic form in e.
 from typing import NamedTuple
 
 from safebeam.band import Band
-from safebeam.design.loading.group import Errors, new_group, read_beams, read_errors
+from safebeam.design.loading.group import Errors, new_group, read_beams, read_errors, scale_of
 from safebeam.design.loading.links import Links, measure, new_links
 from safebeam.numerics.arrays import Complexes, Indices, Reals
 from safebeam.numerics.compiled import lean_kernel
@@ -68,6 +68,7 @@ def judge(arena: Indices, groups: Indices, band: Band, W: Complexes, bounds: Rea
         rows = groups[index]
         for i in range(len(group.H)):
             verifier.powers[i], scale = 1.0, band.noise[i] ** -0.5
+            group.scales[i] = scale_of(band, rows, i)
             for a in range(W.shape[1]):
                 group.H[i, a] = scale * gather(band.H, rows, (i, a))
         read_beams(W, rows, links.beams)
@@ -85,7 +86,7 @@ def turn_to(i: int, H: Block, errors: Errors, links: Links, verifier: Verifier) 
     size = full(0.0)
     for a in range(n):
         size += abs2(H[i, a])
-    reach = _DOUBLE * sqrt(size) + _SINGLE * errors.sizes[i]
+    reach = _DOUBLE * sqrt(size) + _SINGLE * errors.sizes[i] * sqrt(errors.scales[i])
     for k in range(len(L)):
         square = abs2(links.gains[k, i]) + links.covariances[i, k, k].real
         slip = reach * reach * links.gram[k, k].real
@@ -115,8 +116,8 @@ def outage(
 ) -> Tail:
     """For the user at hand. The bound is close where it is near `level`."""
     powers, L, mixed, slips, Q, vectors, chain = verifier
-    variance = 1.0 if errors.modes.size else errors.white[i]  # that L leaves out
-    b, centre, spread, own = vectors[0], full(-1.0), variance**0.5, powers[i] / sinr
+    variance = full(1.0) if errors.modes.size else errors.white[i] * errors.scales[i]  # not in L
+    b, centre, spread, own = vectors[0], full(-1.0), sqrt(variance), powers[i] / sinr
     for k in range(len(L)):
         sign, weight = (own, own) if k == i else (-powers[k], powers[k])
         centre += sign * abs2(links.gains[k, i]) - weight * slips[k]

@@ -27,7 +27,7 @@ _SURE = 0.75  # of full agreement between neighbours, from which a gap is believ
 
 class Compensation(NamedTuple):
     reading: Reading
-    offsets: Reals  # (estimates, 3) as in `Tracks`
+    offsets: Reals  # (estimates, 3) as in `Track`
     places: Reals
 
 

@@ -26,9 +26,10 @@ _FEW = 32  # modes that are predicted however weak
 
 
 class Record(NamedTuple):
-    """As in `Tracks`, with the oldest estimate first."""
+    """As in `Track`, with the oldest estimate first."""
 
     rows: Singles
+    others: list[Singles]  # those of the user's other parts, which share the directions
     times: Reals
     heard: Flags
     compensation: Compensation | None  # None if there has been no model to find it
@@ -41,7 +42,7 @@ class Record(NamedTuple):
 
 
 class Model(NamedTuple):
-    """As in `Tracks` and `USER`."""
+    """As in `Track` and `PART`."""
 
     compensation: Compensation
     space: Singles
@@ -72,8 +73,9 @@ def principal_rows(rows: Singles) -> tuple[Singles, Reals]:
 def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
     count, num_subbands, n = record.rows.shape
     rows = record.rows.reshape(-1, n)
-    space, energies = principal_rows(rows)
-    kept = _occupied(energies, record, min(len(rows), _ROWS_FOR_BASIS))
+    pooled = np.concatenate([rows, *record.others]) if record.others else rows
+    space, energies = principal_rows(pooled)
+    kept = _occupied(energies, record, min(len(pooled), _ROWS_FOR_BASIS))
     turned = (space[:kept].conj() @ rows.T).reshape(kept, count, num_subbands)
     yield
     radio = record.compensation

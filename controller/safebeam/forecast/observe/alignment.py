@@ -7,7 +7,8 @@ offset's. `learn.coherence` says which of the three are there.
 import cmath
 import math
 
-from safebeam.forecast.state import Tracks
+from safebeam.forecast.observe.reading import is_trusted
+from safebeam.forecast.state import Track
 from safebeam.numerics.arrays import Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
 
@@ -22,7 +23,7 @@ def distortion(offsets: Reals, place: float) -> complex:
 
 @lean_kernel
 def align(
-    track: Tracks,
+    track: Track,
     index: int,
     expected: Singles,
     error: float,
@@ -37,11 +38,14 @@ def align(
     rows, offsets, energy, predicted = track.rows[index], track.offsets[index], 0.0, 0.0
     for s in range(len(rows)):
         overlap = 0j
-        for a in range(rows.shape[1] if track.heard[s] else 0):
-            seen, mean = complex(rows[s, a]), complex(expected[s, a])
+        for a in range(rows.shape[1] if is_trusted(track, s) else 0):
+            heard = 1.0 * track.heard[s, a]
+            seen, mean = heard * complex(rows[s, a]), heard * complex(expected[s, a])
             overlap += seen * mean.conjugate()
             energy += seen.real * seen.real + seen.imag * seen.imag
-            predicted += mean.real * mean.real + mean.imag * mean.imag + error / rows.shape[1]
+            predicted += (
+                mean.real * mean.real + mean.imag * mean.imag + heard * error / rows.shape[1]
+            )
         overlaps[s] = overlap
     if wanted[SLOPE]:
         offsets[SLOPE] = _slope(overlaps, track.places)

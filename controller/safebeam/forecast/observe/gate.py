@@ -1,4 +1,4 @@
-"""The one test of a new estimate: its innovation, over what is usual for its user.
+"""The one test of a new estimate: its innovation, over what is usual for its part.
 
 A large one is an outlier. Page's CUSUM of the same evidence detects a change: two outliers in a
 row, a run of smaller surprises, or a fall in energy, which leaves innovations small.
@@ -8,7 +8,7 @@ import math
 
 from safebeam.forecast.modes import ENERGY, EXPECTED, POWER, REAL
 from safebeam.forecast.predict.calibration import EVIDENCE
-from safebeam.forecast.state import User
+from safebeam.forecast.state import Part
 from safebeam.numerics.arrays import Reals
 from safebeam.numerics.compiled import lean_kernel
 
@@ -32,45 +32,45 @@ def innovation(sums: Reals) -> float:
 
 
 @lean_kernel
-def is_outlier(user: User, size: float) -> bool:
-    usual = max(user.usual, user.recent) if user.gated >= EVIDENCE else 1e6
+def is_outlier(part: Part, size: float) -> bool:
+    usual = max(part.usual, part.recent) if part.gated >= EVIDENCE else 1e6
     return not size <= _OUTLIER * usual
 
 
 @lean_kernel
-def has_changed(user: User, size: float, sums: Reals) -> bool:
+def has_changed(part: Part, size: float, sums: Reals) -> bool:
     """Count an innovation of this `size`, and say whether the channel has changed."""
     energy = predicted = 0.0
     for j in range(sums.shape[1]):
         energy, predicted = energy + sums[ENERGY, j], predicted + sums[POWER, j] + sums[EXPECTED, j]
     blocked = (math.log(_BLOCKAGE) - (_BLOCKAGE - 1) * energy / predicted) * _ALARM / _ODDS
-    outlier = is_outlier(user, size)
-    surprise = _OUTLIER if outlier else size / user.usual if user.gated >= EVIDENCE else 1.0
+    outlier = is_outlier(part, size)
+    surprise = _OUTLIER if outlier else size / part.usual if part.gated >= EVIDENCE else 1.0
     evidence = math.log(min(surprise, _OUTLIER) / _TOLERATED + 1e-9)
-    user.cusum = max(user.cusum + (blocked if blocked > evidence else evidence), 0.0)
-    user.run = (user.run + (not outlier)) * (user.cusum > 0)
+    part.cusum = max(part.cusum + (blocked if blocked > evidence else evidence), 0.0)
+    part.run = (part.run + (not outlier)) * (part.cusum > 0)
     if not outlier:
-        user.gated += 1
-        user.recent += (size - user.recent) / min(user.gated, _RECENT)
-        typical = min(size, _TOLERATED * user.usual) if user.gated > EVIDENCE else size
-        user.usual += (typical - user.usual) * max(2 / (user.gated + 1), 1 / _USUAL)
-        user.usual = max(user.usual, 0.1)
-    return bool(user.cusum > _ALARM)
+        part.gated += 1
+        part.recent += (size - part.recent) / min(part.gated, _RECENT)
+        typical = min(size, _TOLERATED * part.usual) if part.gated > EVIDENCE else size
+        part.usual += (typical - part.usual) * max(2 / (part.gated + 1), 1 / _USUAL)
+        part.usual = max(part.usual, 0.1)
+    return bool(part.cusum > _ALARM)
 
 
 @lean_kernel
-def is_suspect(user: User) -> bool:
+def is_suspect(part: Part) -> bool:
     """Whether a change is too likely for any promise, as it is after one outlier."""
-    return bool(user.cusum > _ALARM / 2)
+    return bool(part.cusum > _ALARM / 2)
 
 
 @lean_kernel
-def start_again(user: User) -> None:
+def start_again(part: Part) -> None:
     """For a new record. An old motion starts under suspicion, which a usual innovation lifts."""
-    user.cusum, user.run, user.recent = _HEAD_START * _ALARM * user.inherits, 0, user.usual
+    part.cusum, part.run, part.recent = _HEAD_START * _ALARM * part.inherits, 0, part.usual
 
 
 @lean_kernel
-def startle(user: User) -> None:
+def startle(part: Part) -> None:
     """An offset that was found from one estimate has an error, for the next few to allow for."""
-    user.recent = max(user.recent, _OUTLIER * user.usual)
+    part.recent = max(part.recent, _OUTLIER * part.usual)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from safebeam.forecast.modes import ENERGY, EXPECTED, IMAGINARY, POWER, REAL, Work
-from safebeam.forecast.state import LEADS, Tracks, User
+from safebeam.forecast.state import LEADS, Part, Track
 from safebeam.numerics import normal
 from safebeam.numerics.arrays import Reals
 from safebeam.numerics.compiled import lean_kernel
@@ -33,13 +33,13 @@ def lead_index(lead: float) -> int:
 
 
 @lean_kernel
-def is_scored(track: Tracks, index: int) -> bool:
+def is_scored(track: Track, index: int) -> bool:
     """Evidence fades, so half a score's worth may be missing."""
     return bool(index < len(LEADS) and track.scores[index].count > EVIDENCE - 0.5)
 
 
 @lean_kernel
-def compare(user: User, track: Tracks, noise: float, heard: float, work: Work) -> None:
+def compare(part: Part, track: Track, noise: float, heard: float, work: Work) -> None:
     """Complete `work.sums` for its estimate and its forecast, with the `noise` as expected too.
 
     Gaps in the estimate hold the forecast, so the share that was `heard` has all of the error.
@@ -48,7 +48,7 @@ def compare(user: User, track: Tracks, noise: float, heard: float, work: Work) -
     for j in range(n):
         sums[POWER, j] = sums[REAL, j] = sums[IMAGINARY, j] = 0.0
         sums[EXPECTED, j] = heard * (sums[EXPECTED, j] + noise)
-    for mode in track.order.reshape(-1)[: user.modes]:
+    for mode in track.order.reshape(-1)[: part.modes]:
         power, overlap, j = 0.0, 0j, mode % n
         for tile in range(len(work.seen)):
             mean = np.complex128(work.mean[tile, mode])
@@ -59,7 +59,7 @@ def compare(user: User, track: Tracks, noise: float, heard: float, work: Work) -
 
 
 @lean_kernel
-def score(track: Tracks, index: int, noise: float, sums: Reals) -> None:
+def score(track: Track, index: int, noise: float, sums: Reals) -> None:
     """Count the forecast that `compare` has summed, at one of the `LEADS`.
 
     Ignoring the phase hides half of the error along the forecast, so the other half counts twice.
@@ -91,7 +91,7 @@ def score(track: Tracks, index: int, noise: float, sums: Reals) -> None:
 
 
 @lean_kernel
-def shrinkage(track: Tracks, index: int) -> float:
+def shrinkage(track: Track, index: int) -> float:
     """The factor on a forecast that has promised more power than arrived along it."""
     scores = track.scores[index]
     share = scores.delivered / scores.promised if scores.count else 1.0
@@ -99,14 +99,14 @@ def shrinkage(track: Tracks, index: int) -> float:
 
 
 @lean_kernel
-def overshoot(user: User, track: Tracks, index: int, power: float, variance: float) -> float:
+def overshoot(track: Track, index: int, target: float, power: float, variance: float) -> float:
     """The back-off for a forecast of this `power`, whose error has this `variance` along it.
 
     A forecast that is large tends to be too large, and those are the ones that get served. Errors
     by direction do not show that, so the quantile of its amplitude is taken from its own scores.
     """
     scores, amplitude = track.scores[index], math.sqrt(power + variance / 2)
-    fall = max(normal.deviations(user.target), 0.0) * math.sqrt(max(variance, 0.0) / 2)
+    fall = max(normal.deviations(target), 0.0) * math.sqrt(max(variance, 0.0) / 2)
     more = fall * (math.sqrt(max(scores.strayed / scores.implied, 1.0)) - 1)
     quantile = max(amplitude - fall, more * 1.01, 1e-150)
     return float((quantile / (quantile - more)) ** 2)
@@ -114,7 +114,14 @@ def overshoot(user: User, track: Tracks, index: int, power: float, variance: flo
 
 @lean_kernel
 def calibrate(
-    user: User, track: Tracks, index: int, noise: float, stated: float, sums: Reals, out: Reals
+    part: Part,
+    track: Track,
+    index: int,
+    target: float,
+    noise: float,
+    stated: float,
+    sums: Reals,
+    out: Reals,
 ) -> float:
     """Write each direction's variance, from those `EXPECTED`, and return a caution.
 
@@ -123,12 +130,12 @@ def calibrate(
     as Student's quantiles do, and for recent innovations that no forecast has been scored on.
     """
     scores, errors = track.scores[index], track.errors[index]
-    evidence = scores.count * math.sqrt(min(len(track.heard), _MOST_LOOKS) / LEADS[index])
+    evidence = scores.count * math.sqrt(min(len(track.gaps), _MOST_LOOKS) / LEADS[index])
     own, total, squares = evidence / (evidence + _POOLING), 1e-150, 1e-300
     for j in range(len(out)):
         ratio = own * errors[0, j] / errors[1, j] + (1 - own) * scores.ratio
         out[j] = ratio * (sums[EXPECTED, j] + noise) - min(ratio * noise, stated)
         total, squares = total + out[j], squares + out[j] ** 2
     evidence *= min(total**2 / squares, _MOST_SPREAD)
-    caution = 1 + 1 / math.sqrt(evidence) - math.log(user.target) / evidence
-    return float(caution * max(_STARTLE * user.recent / user.usual, 1.0))
+    caution = 1 + 1 / math.sqrt(evidence) - math.log(target) / evidence
+    return float(caution * max(_STARTLE * part.recent / part.usual, 1.0))

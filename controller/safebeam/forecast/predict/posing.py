@@ -45,7 +45,9 @@ def widen(H: Complexes, outlook: Outlook, k: int, width: float, variances: Reals
 
 
 @lean_kernel
-def detect(user: User, H: Complexes, k: int, error: float, powers: Reals, eligible: Flags) -> float:
+def detect(
+    user: User, H: Complexes, k: int, error: float, scales: Reals, powers: Reals, eligible: Flags
+) -> float:
     """Strike out rows that are both far below the usual and within the `error`'s power.
 
     An error carries signal, so enough power would seem to serve a null subcarrier, or a user that
@@ -55,9 +57,9 @@ def detect(user: User, H: Complexes, k: int, error: float, powers: Reals, eligib
     for s in range(len(H)):
         powers[s] = energy_of(H[s, k])
         mean += powers[s] / len(H)
-    floor = min(_FAINT * max(user.loudness, mean), _NOISY * error)
+    faint = _FAINT * max(user.loudness, mean)
     for s in range(len(H)):
-        eligible[s, k] &= powers[s] > floor
+        eligible[s, k] &= powers[s] > min(faint, _NOISY * error * scales[s, k])
         heard |= eligible[s, k]
     if heard and mean < math.inf:
         change = min(mean, 10 * user.loudness) - user.loudness
@@ -94,7 +96,8 @@ def compact(stated: Band, k: int, space: Singles, variances: Reals, power: float
         unit = stated.unit_variance[k]
         out.unit_variance[k] = (unit * own + added) / out.spread[k] ** 2 if added else unit
         return 0
-    out.spread[k], rank = math.sqrt(own + level), first
+    out.spread[k], out.unit_variance[k] = math.sqrt(own + level), stated.unit_variance[k]
+    rank = first
     for m in range(len(modes)):
         for a in range(len(variances)):
             modes[m, a] = stated.modes[k, m, a] if m < first else 0j

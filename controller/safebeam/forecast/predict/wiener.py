@@ -9,7 +9,7 @@ import math
 
 from safebeam.forecast.modes import EXPECTED, Work
 from safebeam.forecast.observe.alignment import GAIN
-from safebeam.forecast.state import KNOTS, REACH, Tracks, User, ring
+from safebeam.forecast.state import KNOTS, REACH, Part, Track, ring
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.numerics.lane_math import cholesky, substitute
 from safebeam.numerics.lanes import (
@@ -28,7 +28,7 @@ _ROUNDING = 3e-6  # of a mode's power, as noise that covers single precision
 
 
 @lean_kernel
-def predict(user: User, track: Tracks, skip: int, start: float, end: float, work: Work) -> None:
+def predict(part: Part, track: Track, skip: int, start: float, end: float, work: Work) -> None:
     """Fill `work.mean` for a window, and `work.variances` and `EXPECTED` for its worse end.
 
     A mode that is not predicted has no mean, and all its power as variance. Over a window, the
@@ -38,15 +38,15 @@ def predict(user: User, track: Tracks, skip: int, start: float, end: float, work
         skip: How many of the newest estimates are not used.
         start: In intervals after the newest that is, as is `end`.
     """
-    depth = _find_ages(user, track, skip, max(end, 0.0), work)
+    depth = _find_ages(part, track, skip, max(end, 0.0), work)
     ages, noises, places = work.ages[0], work.ages[1], work.ages[2]
     R, vectors = work.system, work.vectors
     mean, variances, n = work.mean, work.variances, len(track.space)
     for tile in range(len(mean)):
-        mean[tile, : user.shapes * n] = 0
-    turn = cmath.exp(1j * math.pi * user.centroid * (end - start))
+        mean[tile, : part.shapes * n] = 0
+    turn = cmath.exp(1j * math.pi * part.centroid * (end - start))
     taps, middle, first, last = vectors[0], vectors[1], vectors[2], vectors[3]
-    for group in range(-(-user.modes // WIDTH)):
+    for group in range(-(-part.modes // WIDTH)):
         knots, past = as_singles(track.correlations[group]), as_singles(track.modal[group])
         modes, power = track.order[group], full(0.0) + _correlation(knots, 0.0)
         for a in range(depth):
@@ -80,23 +80,23 @@ def predict(user: User, track: Tracks, skip: int, start: float, end: float, work
     expected, order = work.sums[EXPECTED], track.order.reshape(-1)
     for j in range(n):
         expected[j] = track.powers[1, j]
-    for mode in order[: user.modes]:
+    for mode in order[: part.modes]:
         expected[mode % n] += variances[mode] / len(track.delay)
 
 
 @lean_kernel
-def _find_ages(user: User, track: Tracks, skip: int, lead: float, work: Work) -> int:
+def _find_ages(part: Part, track: Track, skip: int, lead: float, work: Work) -> int:
     """The age, noise and place of each estimate that is within reach, and how many they are."""
     ages, noises, places, capacity = work.ages[0], work.ages[1], work.ages[2], len(track.times)
-    newest = track.times[ring(user, skip, capacity)]
-    for depth in range(min(len(ages), user.projected - skip)):
-        index = ring(user, skip + depth, capacity)
-        ages[depth] = (newest - track.times[index]) / user.interval
-        noises[depth] = user.noise * math.exp(-2 * track.offsets[index, GAIN])
-        places[depth] = ring(user, skip + depth, track.modal.shape[1])
+    newest = track.times[ring(part, skip, capacity)]
+    for depth in range(min(len(ages), part.projected - skip)):
+        index = ring(part, skip + depth, capacity)
+        ages[depth] = (newest - track.times[index]) / part.interval
+        noises[depth] = part.noise * math.exp(-2 * track.offsets[index, GAIN])
+        places[depth] = ring(part, skip + depth, track.modal.shape[1])
         if not ages[depth] + lead <= REACH:
             return depth
-    return int(min(len(ages), user.projected - skip))
+    return int(min(len(ages), part.projected - skip))
 
 
 @lean_kernel

@@ -31,9 +31,10 @@ def denoise(state: State, slots: Indices, noises: Reals, outlook: Outlook) -> No
 
 
 def _prior(state: State, slot: int, noise: float) -> Prior | None:
-    user, tracks = state.users[slot], state.tracks
-    if not user["modes"] or tracks.compensated[slot, GAIN]:
+    index = state.users["part"][slot]
+    part, track = state.parts[index], state.tracks[index]
+    if not part["modes"] or track.compensated[GAIN]:
         return None
-    count = tracks.scores["count"][slot, 0] / 2 * tracks.heard.shape[1]
-    space = tracks.space[slot].astype(np.complex128)
-    return prior_of(space, tracks.energies[slot] * user["unit"] ** 2, noise, count)
+    count = track.scores["count"][0] / 2 * len(track.subbands)
+    space = track.space.astype(np.complex128)
+    return prior_of(space, track.energies * part["unit"] ** 2, noise, count)

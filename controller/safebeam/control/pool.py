@@ -1,0 +1,199 @@
+"""Choosing a slot's layers from a pool of users, before any of them is forecast.
+
+A user is known here by the power g that can be predicted of its row, the power e that cannot, and
+its newest rows in a few subbands, whose squared correlation with another's is ρ. With a power p for
+each layer, and beams that null the others, its SINR is about
+
+    p g Π (1 - ρ)  /  (noise + p e Σ ρ)
+
+Users join one at a time, for as long as the weighted sum of their rates grows.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from safebeam.control.decision import Decision, nobody_known
+from safebeam.control.fairness import best_rate, rate_weight
+from safebeam.forecast.predict.outlook import Window, foreseeable
+from safebeam.forecast.predict.part import Statement
+from safebeam.forecast.state import Parts, User, Users, track_at
+from safebeam.numerics.arrays import Indices, Reals, Singles
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.lanes import scratch
+from safebeam.solution import Reason
+
+_SHORTLIST = 4  # users for each layer, the best alone, among which the choice is made
+_SAMPLES = 8  # subbands
+_LEAK = 1.0  # on e Σ ρ
+_ROOM = 0.02  # on a rate beyond the highest that can be used, which only breaks ties
+_LEAST_REACH, _MOST_REACH, _MEMORY = 0.1, 4.0, 16  # and the decisions over which that is usual
+_LEARNING, _NOT_ADMITTED = int(Reason.LEARNING), int(Reason.NOT_ADMITTED)
+
+
+class Offer(NamedTuple):
+    """What a slot has for a pool. Arrays are (users,)."""
+
+    layers: int
+    power: float  # of a subband
+    noise: Reals
+    highest: Reals  # the SINR beyond which a user gains nothing
+    weights: Reals  # the caller's own, or else the priorities
+    fair: bool  # whether each is divided by the user's usual rate
+    one_rate: bool  # whether a terminal's layers all get the lowest of theirs
+
+
+class Choice(NamedTuple):
+    """Arrays are (users,)."""
+
+    rates: Reals  # that those who are chosen should get; 0 for the rest
+    reasons: Indices  # why a user has no promise if it is not chosen
+
+
+class _Shortlist(NamedTuple):
+    rows: Indices  # (users,) of the pool; those that are chosen move to the front
+    terminals: Indices
+    terms: Reals  # (6, users) g and e over the noise, the weight, Π (1 - ρ), Σ ρ, and the rate
+    samples: Singles  # (users, subbands, antennas) of unit size
+    alike: Reals  # (layers, users) ρ
+
+
+@lean_kernel
+def choose(
+    arena: Indices,
+    slots: Indices,
+    users: Users,
+    parts: Parts,
+    layout: tuple[int, int],
+    statement: Statement,
+    window: Window,
+    offer: Offer,
+    out: Choice,
+) -> None:
+    arena[0], pool = 0, len(offer.noise)
+    most, each = min(_SHORTLIST * offer.layers, pool), scratch(arena, (4, pool), np.float64)
+    short = _Shortlist(
+        scratch(arena, most, np.intp),
+        scratch(arena, most, np.intp),
+        scratch(arena, (6, most), np.float64),
+        scratch(arena, (most, _SAMPLES, layout[1]), np.complex64),
+        scratch(arena, (offer.layers, most), np.float64),
+    )
+    order, best, listed = scratch(arena, most, np.intp), best_rate(users, slots), 0
+    if not len(slots):
+        return
+    for k, slot in enumerate(slots):
+        user = users[slot]
+        known, rest = foreseeable(user, parts, statement, k, window)
+        weight = offer.weights[k] * (rate_weight(users[user.terminal], best) if offer.fair else 1.0)
+        each[0, k], each[1, k] = known / offer.noise[k], rest / offer.noise[k]
+        sinr = each[0, k] / (offer.layers / offer.power + each[1, k] * offer.layers / layout[1])
+        each[2, k] = weight * user.reach
+        each[3, k], out.rates[k] = each[2, k] * _rate(sinr, offer.highest[k]), 0.0
+        out.reasons[k] = _LEARNING if weight and not known else _NOT_ADMITTED
+    while listed < most:
+        k = 0
+        for j in range(pool):
+            k = j if each[3, j] > each[3, k] else k
+        if not each[3, k] > 0:
+            break
+        short.rows[listed], short.terminals[listed] = k, users[slots[k]].terminal
+        for term in range(5):
+            short.terms[term, listed] = each[term, k] if term < 3 else 1.0 * (term == 3)
+        _sample(users[slots[k]], parts, layout[0], short.samples[listed])
+        each[3, k], order[listed], listed = 0.0, listed, listed + 1
+    worth = 0.0
+    for count in range(min(offer.layers, listed)):
+        found = -1
+        for place in range(count, listed):
+            order[count], order[place] = order[place], order[count]
+            tried = _worth(order[: count + 1], short, offer)
+            order[count], order[place] = order[place], order[count]
+            found, worth = (place, tried) if tried > worth else (found, worth)
+        if found < 0:
+            break
+        order[count], order[found] = order[found], order[count]
+        _worth(order[: count + 1], short, offer)
+        for i in order[: count + 1]:
+            out.rates[short.rows[i]] = short.terms[5, i] / math.log(2) + 1e-9
+        for i in order[:listed]:
+            alike = _alike(short.samples[order[count]], short.samples[i]) * (i != order[count])
+            short.alike[count, i] = alike
+            short.terms[3, i] *= 1 - alike
+            short.terms[4, i] += alike
+
+
+@lean_kernel
+def _rate(sinr: float, highest: float) -> float:
+    rate = math.log(1 + sinr)
+    return rate if sinr <= highest else _ROOM * rate + (1 - _ROOM) * math.log(1 + highest)
+
+
+@lean_kernel
+def _worth(members: Indices, short: _Shortlist, offer: Offer) -> float:
+    """The weighted sum of rates, if the last of these `members` joins the others."""
+    terms, new, worth = short.terms, members[-1], 0.0
+    for place, i in enumerate(members):
+        alike = 0.0 if i == new else short.alike[place, new]
+        rest = len(members) / offer.power + _LEAK * terms[1, i] * (terms[4, i] + alike)
+        sinr = terms[0, i] * terms[3, i] * (1 - alike) / rest
+        terms[5, i] = _rate(sinr, offer.highest[short.rows[i]])
+    for i in members:
+        for j in members[: len(members) * offer.one_rate]:
+            if short.terminals[i] == short.terminals[j]:
+                terms[5, i] = min(terms[5, i], terms[5, j])
+        worth += terms[2, i] * terms[5, i]
+    return worth
+
+
+@lean_kernel
+def _sample(user: User, parts: Parts, num_subbands: int, out: Singles) -> None:
+    """The first of the user's newest rows in each stretch of the band."""
+    out[:], index, filled = 0, user.part, 0
+    while index:
+        part, track, index = parts[index], track_at(parts[index].track), parts[index].next
+        for s, subband in enumerate(track.subbands):
+            place = subband * len(out) // num_subbands
+            if track.gaps[s] == 0 and not filled >> place & 1:
+                filled |= 1 << place
+                for a in range(out.shape[1]):
+                    out[place, a] = track.newest[s, a] * (1 / part.size)
+
+
+@lean_kernel
+def _alike(first: Singles, second: Singles) -> float:
+    shared, most = 0.0, 1e-300
+    for s in range(len(first)):
+        real = imag = own = other = np.float32(0)
+        for a in range(first.shape[1]):
+            x, y = first[s, a], second[s, a]
+            real, imag = real + x.real * y.real + x.imag * y.imag, imag + x.real * y.imag
+            imag, own = imag - x.imag * y.real, own + x.real * x.real + x.imag * x.imag
+            other += y.real * y.real + y.imag * y.imag
+        shared, most = shared + real * real + imag * imag, most + own * other
+    return min(shared / most, 1.0)
+
+
+@lean_kernel
+def compare(users: Users, slots: Indices, expected: Reals, rates: Reals) -> None:
+    """Correct each user's next estimates by what it was given, against what it was chosen for."""
+    for k, slot in enumerate(slots):
+        reach = min(max(rates[k] / expected[k], _LEAST_REACH), _MOST_REACH)
+        users[slot].reach += (reach - users[slot].reach) / _MEMORY
+
+
+def for_pool(
+    decision: Decision | None, rows: Indices, reasons: Indices, layout: tuple[int, int], wide: bool
+) -> Decision:
+    """A `decision` for some `rows` of a pool, as one for all of it."""
+    whole = nobody_known(layout, len(reasons), wide)
+    whole.reason[:] = reasons
+    if decision is None:
+        return whole
+    arrays = {}
+    for name in ("W", "served", "outage", "sinr_db", "reason", "rate", "mcs"):
+        arrays[name] = getattr(whole, name)
+        arrays[name][..., rows] = getattr(decision, name)
+    return replace(decision, **arrays)

@@ -1,0 +1,188 @@
+"""One part's mean and error over a window: by its model, or from its newest estimate by a bound."""
+
+import math
+from typing import NamedTuple
+
+from safebeam.forecast.modes import EXPECTED, POWER, Work, add_powers, to_band
+from safebeam.forecast.observe.alignment import GAIN
+from safebeam.forecast.predict.calibration import calibrate, overshoot, shrinkage
+from safebeam.forecast.predict.wiener import predict
+from safebeam.forecast.state import LONG_GAP, Part, Track, User, ring, steered
+from safebeam.numerics import normal
+from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.linalg import abs2
+
+MOST_BIAS = 3.0  # times the signal that is really there, which an error may seem to carry
+
+_REFUTED = 1.0  # deviations of margin, from which reports have shown a spectrum to be aliased
+_GAINS = 16  # estimates from which the jitter of a gain is judged
+_ALONG = 0.7  # of the change in an unknown channel, the share that may lie along the channel
+_LEAST_HELD = 0.45  # of its amplitude, which a channel must keep for a bound alone to serve
+_FIRST_TROUGH = 3.83  # of J₀; a bound on the correlation never rises again
+
+
+class Statement(NamedTuple):
+    """What the caller says of the users."""
+
+    outage: Reals  # (users,) their targets
+    variances: Reals  # (users,) of an estimate's entry; zeros if nothing is stated
+    stated: bool
+    raw: bool  # whether estimates are the truth plus noise
+    doppler_hz: float  # NaN if that is not stated
+    for_rate: bool  # whether a user that can hardly be predicted may be promised a low rate
+
+
+@lean_kernel
+def is_trusted(loop: User, statement: Statement, plausible: bool) -> bool:
+    """Whether reports vouch for what no sounding shows. A rate can follow them at once, and a
+    target only by refusals.
+    """
+    unrefuted = plausible and loop.debt * loop.stride < _REFUTED
+    return bool(steered(loop) and (statement.for_rate or unrefuted))
+
+
+@lean_kernel
+def by_model(
+    loop: User,
+    part: Part,
+    track: Track,
+    statement: Statement,
+    k: int,
+    index: int,
+    span: tuple[float, float],
+    work: Work,
+    variances: Reals,
+) -> tuple[float, float, bool]:
+    """Fill `work.band` and the `variances`, for a `span` in ms that the lead at `index` covers.
+
+    A larger error is not a safer one, since it also seems to carry signal. So whatever is added to
+    it for caution, or may be only the estimates' noise, raises the target by as much as it carries.
+
+    Returns:
+        That back-off, the factor from `work.band` to the mean, and whether aliasing may hide in it.
+    """
+    newest, target = ring(part, 0, len(track.times)), statement.outage[k]
+    start, end = _leads(part, track, span)
+    gain = math.exp(track.offsets[newest, GAIN])
+    noise, stated = part.noise / gain**2, statement.variances[k] / (gain * part.unit) ** 2
+    predict(part, track, 0, start, end, work)
+    caution = calibrate(part, track, index, target, noise, stated, work.sums, variances)
+    middle = (start + end) / 2
+    between = min(abs(middle - round(middle)) + (end - start) / 2, 0.5)
+    doubt = min((math.pi * part.alias_rate * between) ** 2, 1.0)  # 1 - J₀, or a little more
+    if doubt and not is_trusted(loop, statement, part.plausible):
+        _discount(part, track, doubt, noise, work, variances)
+    to_band(part, track, work)
+    level, shrink = part.unit * _level(part, track, target), shrinkage(track, index)
+    work.sums[POWER] = 0.0
+    add_powers(work.halfway, part.directions, 1 / len(work.band), work.sums[POWER])
+    power = claimed = real = 1e-300
+    for j in range(len(variances)):
+        own = shrink**2 * work.sums[POWER, j]
+        power, claimed = power + own, claimed + own * caution * variances[j]
+        seen = min(variances[j], track.energies[j])
+        real += own * (seen - (0.5 if statement.raw else 1.0) * noise)
+        variances[j] *= caution * level**2
+    for a, silence in enumerate(track.deaf):  # such an antenna may hold anything
+        for j in range(len(variances) if silence >= LONG_GAP else 0):
+            variances[j] += abs2(track.space[j, a]) * part.size**2
+    backoff = min(overshoot(track, index, target, power, claimed / power), MOST_BIAS**2)
+    claimed = power + claimed / power + (0.0 if statement.raw else stated)
+    backoff *= claimed / max(power + real / power, claimed / MOST_BIAS**2)
+    return backoff, level * shrink, doubt > 0
+
+
+@lean_kernel
+def gap_factor(part: Part, track: Track, span: tuple[float, float], work: Work) -> float:
+    """On the error of a subband in a short gap, as if nothing had been heard since it began."""
+    oldest, (start, end) = 0, _leads(part, track, span)
+    for gap in track.gaps:
+        oldest = max(oldest, gap if gap < LONG_GAP else 0)
+    if not oldest:
+        return 1.0
+    now = then = 0.0
+    for late in (0, oldest):
+        predict(part, track, 0, start + late, end + late, work)
+        now, then = then, 1e-300
+        for variance in work.sums[EXPECTED]:
+            then += variance
+    return max(then / now, 1.0)
+
+
+@lean_kernel
+def _leads(part: Part, track: Track, span: tuple[float, float]) -> tuple[float, float]:
+    newest = track.times[ring(part, 0, len(track.times))]
+    return (span[0] - newest) / part.interval, (span[1] - newest) / part.interval
+
+
+@lean_kernel
+def _discount(
+    part: Part, track: Track, doubt: float, noise: float, work: Work, variances: Reals
+) -> None:
+    """Between estimates, an aliased ray's correlation with its prediction falls by `doubt`.
+
+    So the mean shrinks by as much, and the power that it explained becomes error.
+    """
+    strongest = track.order[0, 0]
+    own = strongest % len(variances)
+    # What is off the ray is the hardest to predict, so it counts first as error already.
+    foreseen = 1 - work.variances[strongest] / (
+        len(track.delay) * part.dominance * track.powers[0, own]
+    )
+    kept, ray = 1 - doubt, 1 - doubt * max(1 - part.ray / max(foreseen, 0.5), 0.0)
+    for tile in range(len(work.mean)):
+        for mode in track.order.reshape(-1)[: part.modes]:
+            work.mean[tile, mode] *= ray if mode == strongest else kept
+    for j in range(len(variances)):
+        share = part.dominance if j == own else 0.0
+        explained = max(track.energies[j] - noise - variances[j], 0.0)
+        variances[j] += explained * (1 - share * ray**2 - (1 - share) * kept**2)
+
+
+@lean_kernel
+def _level(part: Part, track: Track, target: float) -> float:
+    """The gain to design for. A change may be the radio's or the channel's, so the lower counts.
+
+    Whatever its law, a gain that jitters is below all of the last n with a chance of 1 / (n + 1).
+    Rarer outage targets rest on a normal law.
+    """
+    count, total, squares, level = min(part.taken, _GAINS), 0.0, 0.0, math.inf
+    for age in range(count):
+        gain = track.offsets[ring(part, age, len(track.times)), GAIN]
+        ranked = age < 2 or (track.compensated[GAIN] and age * target < 1)
+        level = min(level, gain) if ranked else level
+        total, squares = total + gain / count, squares + gain**2 / count
+    if track.compensated[GAIN]:
+        jitter = math.sqrt(max(squares - total**2, 0.0))
+        level = min(level, total - normal.deviations(target) * jitter)
+    return math.exp(level)
+
+
+@lean_kernel
+def _fall(cycles: float) -> float:
+    """1 - J₀ or a little more, once the fastest ray has turned by `cycles`."""
+    angle = min(2 * math.pi * cycles, _FIRST_TROUGH)
+    return angle**2 / 4 * (1 - angle**2 / 16 * (1 - angle**2 / 36))
+
+
+@lean_kernel
+def held_share(cycles: float, target: float) -> float:
+    """Of its amplitude, what an estimate keeps by Jakes' bound; 0 if that is too little to serve."""
+    kept = 1 - max(normal.deviations(target), 0.0) * math.sqrt(_ALONG * _fall(cycles))
+    return kept if cycles >= 0 and kept >= _LEAST_HELD else 0.0
+
+
+@lean_kernel
+def by_bound(track: Track, cycles: float, mean: Complexes, variances: Reals) -> None:
+    """The newest estimate. Nothing is known of the directions in which it moves, so they count as
+    white for interference, and as mostly its own for the signal. A missing entry is all error.
+    """
+    n, energy, heard, missing = len(variances), 0.0, 1e-300, 0
+    for s, subband in enumerate(track.subbands):
+        for a in range(n):
+            mean[subband, a] = track.newest[s, a] * (track.heard[s, a] or track.gaps[s] != 0)
+            energy, heard = energy + abs2(track.newest[s, a]), heard + (track.gaps[s] == 0)
+            missing += track.gaps[s] == 0 and not track.heard[s, a]
+    share = 2 * _fall(cycles) * (1 + 2 / math.sqrt(n)) + missing / (heard - missing + 1e-300)
+    variances[:] = share * energy / track.newest.size
