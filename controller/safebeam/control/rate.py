@@ -80,7 +80,7 @@ class MostRate:
     def _promise(self, request: Request) -> Plan:
         band, margins, table = request.band, request.margins, self._table
         W = self._beams(request)
-        found = quantiles(band, request.eligible, W, Caution(request.backoffs, *margins[1:]))
+        found = quantiles(band, request.eligible, W, Caution(request.backoffs, *margins[2:]))
         out = _Rates(np.empty(band.sinr.shape), *np.empty((2, W.shape[2])))
         gap = 1.0 if table is None else mcs.GAP
         idle = _rates(band.sinr, band.outage, found, margins, request.together, gap, out)
@@ -134,11 +134,12 @@ def _rates(
     """
     idle, count = False, len(least_sinr)
     for k, target in enumerate(targets):
-        shift, nats, product, swing, wanted = margins[1, k] - margins[0, k], 0.0, 1.0, 0.0, False
+        (margin, least, caution, steadiest), wanted = margins[:, k], False
+        nats, product, swing = 0.0, 1.0, 0.0
         for s in range(count):
-            out.sinr[s, k] = found.sinr[s, k]
-            if shift:
-                out.sinr[s, k] *= math.exp(shift * max(found.deviation[s, k], margins[2, k]))
+            deviation = found.deviation[s, k]
+            shift = caution * max(deviation, steadiest) - margin * max(deviation, least)
+            out.sinr[s, k] = found.sinr[s, k] * (math.exp(shift) if shift else 1.0)
             wanted |= max(out.sinr[s, k], found.sinr[s, k]) >= least_sinr[s, k]
         for s in range(count):
             worth = (
@@ -148,7 +149,7 @@ def _rates(
             out.sinr[s, k] *= worth
             sinr = out.sinr[s, k] / gap
             product *= 1 + sinr
-            swing += max(found.deviation[s, k], margins[2, k]) * sinr / (1 + sinr)
+            swing += max(found.deviation[s, k], least) * sinr / (1 + sinr)
             if product > 1e100 or s == count - 1:
                 nats, product = nats + math.log(product), 1.0
         out.rate[k], out.aims[k] = (

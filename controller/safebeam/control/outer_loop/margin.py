@@ -120,17 +120,18 @@ def on_target(user: User, deviation_db: float) -> tuple[float, float]:
 
 
 @lean_kernel
-def on_rate(user: User, unseen: bool) -> tuple[float, float, float]:
-    """The margins on a band's rate and on a subband's SINR, in deviations of ln SINR, and the least
-    that such a deviation counts as.
+def on_rate(user: User, unseen: bool) -> tuple[float, float, float, float]:
+    """The margin on a band's rate, in deviations of ln SINR, and the least that one of those counts
+    as; then the same for a subband's SINR.
 
     Where a window is `unseen` by later estimates, the audit's credit does not count. Reports do see
     it, but only the band's mean, from which a subband may deviate as far again.
     """
     margin = _BAND * user.debt * user.stride
     if unseen and steered(user):
-        return margin, max(margin + normal.deviations(user.target), 0.0), _UNSEEN
-    return max(margin, 0.0) if unseen else margin, max(margin, 0.0), _STEADIEST
+        caution = max(margin + normal.deviations(user.target), 0.0)
+        return margin, _UNSEEN if margin > 0 else _STEADIEST, caution, _UNSEEN
+    return max(margin, 0.0) if unseen else margin, _STEADIEST, max(margin, 0.0), _STEADIEST
 
 
 @lean_kernel

@@ -19,9 +19,9 @@ from safebeam.forecast.predict.part import (
     Statement,
     by_bound,
     by_model,
+    distrust,
     gap_factor,
     held_share,
-    is_trusted,
 )
 from safebeam.forecast.state import (
     LEADS,
@@ -213,7 +213,7 @@ def _from_model(
         return 0.0
     for j, power in enumerate(work.sums[POWER]):
         out.shares[1, j] = power * level**2
-    return changes(part, track, is_trusted(loop, statement, True), work, out.shares[0])
+    return changes(part, track, distrust(loop, statement, True) < 1, work, out.shares[0])
 
 
 @lean_kernel

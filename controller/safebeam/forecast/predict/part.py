@@ -16,6 +16,7 @@ from safebeam.numerics.linalg import abs2
 MOST_BIAS = 3.0  # times the signal that is really there, which an error may seem to carry
 
 _REFUTED = 1.0  # deviations of margin, from which reports have shown a spectrum to be aliased
+_GRADUAL = 4.0  # times that, over which a rate's forecast gives way
 _GAINS = 16  # estimates from which the jitter of a gain is judged
 _ALONG = 0.7  # of the change in an unknown channel, the share that may lie along the channel
 _LEAST_HELD = 0.45  # of its amplitude, which a channel must keep for a bound alone to serve
@@ -34,12 +35,14 @@ class Statement(NamedTuple):
 
 
 @lean_kernel
-def is_trusted(loop: User, statement: Statement, plausible: bool) -> bool:
-    """Whether reports vouch for what no sounding shows. A rate can follow them at once, and a
-    target only by refusals.
+def distrust(loop: User, statement: Statement, plausible: bool) -> float:
+    """From 0 to 1, how far to doubt what no sounding shows. Reports vouch for it, until their
+    outages refute it. A rate can follow them by degrees, and a target only by refusals.
     """
-    unrefuted = plausible and loop.debt * loop.stride < _REFUTED
-    return bool(steered(loop) and (statement.for_rate or unrefuted))
+    refuted = loop.debt * loop.stride / _REFUTED
+    if steered(loop) and statement.for_rate:
+        return float(min(max(refuted / _GRADUAL, 0.0), 1.0))
+    return 0.0 if steered(loop) and plausible and refuted < 1 else 1.0
 
 
 @lean_kernel
@@ -71,8 +74,9 @@ def by_model(
     middle = (start + end) / 2
     between = min(abs(middle - round(middle)) + (end - start) / 2, 0.5)
     doubt = min((math.pi * part.alias_rate * between) ** 2, 1.0)  # 1 - J₀, or a little more
-    if doubt and not is_trusted(loop, statement, part.plausible):
-        _discount(part, track, doubt, noise, work, variances)
+    doubted = doubt * distrust(loop, statement, part.plausible)
+    if doubted:
+        _discount(part, track, doubted, noise, work, variances)
     to_band(part, track, work)
     level, shrink = part.unit * _level(part, track, target), shrinkage(track, index)
     work.sums[POWER] = 0.0
