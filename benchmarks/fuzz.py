@@ -21,6 +21,7 @@ _SCALARS = [
     *(float("nan"), float("inf"), "", "csi", "hello", "sounding", "request"),
     *("\0", "é" * 65, "x" * 1001),
     *(bytes(size) for size in (0, 1, 8, 15, 16, 32, 64, 2056, 16 * 257)),
+    *("64qam", b"\1", b"\xff" * 2, bytes(8 * 4097), (2, 1, b"\1\0"), (1, 4096, bytes(2**16))),
     msgpack.ExtType(1, b"x"),
 ]
 

@@ -4,15 +4,22 @@ import math
 
 import numpy as np
 
-from safebeam_protocol.messages import Beamformers, CellSpec
+from safebeam_protocol.mcs import EFFICIENCIES
+from safebeam_protocol.messages import Beamformers, CellSpec, Hello
 
 # Beams may pass a cap by this share, which is rounding.
 _TOLERANCE = 1 + 1e-9
 _OUT_OF_TIME = 4  # among the reasons
 
 
-def fault(beams: Beamformers, shape: tuple[int, ...], spec: CellSpec) -> str | None:
+def fault(beams: Beamformers, shape: tuple[int, ...], spec: CellSpec, hello: Hello) -> str | None:
     """Why `beams` cannot answer a channel of this `shape` under `spec`; None if they can."""
+    if beams.left_out is not None:
+        if hello.max_layers is None or len(beams.left_out) != shape[-2]:
+            return f"left_out needs max_layers in the hello, and {shape[-2]} values"
+        shape = *shape[:-2], shape[-2] - int(np.count_nonzero(beams.left_out)), shape[-1]
+    if hello.max_layers is not None and shape[-2] > hello.max_layers:
+        return f"{shape[-2]} users are listed, over max_layers {hello.max_layers}"
     W, each = np.asarray(beams.W, np.complex128), shape[:-1]
     if W.shape != (wanted := (*shape[:-2], shape[-1], shape[-2])):
         return f"W has shape {W.shape}, not {wanted}"
@@ -23,6 +30,10 @@ def fault(beams: Beamformers, shape: tuple[int, ...], spec: CellSpec) -> str | N
     rates = [0.0] * each[-1] if beams.rate is None else beams.rate.tolist()
     if len(rates) != each[-1] or not 0 <= min(rates) <= sum(rates) < math.inf:
         return f"rate must have {each[-1]} finite values, zero or more"
+    if beams.mcs is not None:
+        indices, count = beams.mcs.tolist(), len(EFFICIENCIES.get(hello.mcs_table or "", ()))
+        if len(indices) != each[-1] or not -1 <= min(indices) <= max(indices) < count:
+            return f"mcs must have {each[-1]} values from -1 to {count - 1}"
     power = float(np.vdot(W, W).real)
     if not math.isfinite(power):
         return "W is not finite"
@@ -32,7 +43,8 @@ def fault(beams: Beamformers, shape: tuple[int, ...], spec: CellSpec) -> str | N
         return f"W has power {power:g}, over max_power {spec.max_power:g}"
     if spec.max_antenna_power is not None:
         caps = np.asarray(spec.max_antenna_power)
-        loads = (W.conj() * W).real.sum(axis=-1).reshape(-1, shape[-1]).sum(axis=0)
+        parts = W.reshape(-1, *W.shape[-2:]).view(np.float64)
+        loads = np.einsum("sak,sak->a", parts, parts)
         if caps.size not in (1, shape[-1]) or (loads > caps * _TOLERANCE).any():
             return "W is over max_antenna_power"
     return None
@@ -45,4 +57,5 @@ def expired(beams: Beamformers) -> Beamformers:
         outage=np.ones_like(beams.outage),
         reason=np.full(beams.served.shape, _OUT_OF_TIME, np.uint8),
         rate=np.zeros(beams.served.shape[-1]),
+        mcs=None if beams.mcs is None else np.full_like(beams.mcs, -1),
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from safebeam_protocol import limits
 from safebeam_protocol.acceptance import expired, fault
-from safebeam_protocol.codec import decode, encode
+from safebeam_protocol.codec import Frame, decode, encode
 from safebeam_protocol.keys import ClientKeys
 from safebeam_protocol.messages import (
     Beamformers,
@@ -29,6 +29,7 @@ from safebeam_protocol.messages import (
     Sounding,
     Welcome,
 )
+from safebeam_protocol.pool import widened
 from safebeam_protocol.slots import unwrapped
 from safebeam_protocol.sockets import Dealer
 
@@ -51,6 +52,7 @@ class _Awaited(NamedTuple):
     num_users: int
     layout: tuple[int, ...] | None  # any subbands, then antennas; None before any estimate
     spec: CellSpec  # with the caps that its beams must keep
+    hello: Hello
     expiry_s: float
 
     def channel_shape(self, beams: Beamformers) -> tuple[int, ...]:
@@ -118,10 +120,11 @@ class Client:
     def send_sounding(self, sounding: Sounding) -> bool:
         """Send or keep an estimate, which nothing overtakes. False if too many wait already."""
         frame = encode(sounding, self._session, self._settings.precision == "single")
-        self._flush()
-        sizes = [len(kept.frame) for kept in self._kept if kept.is_sounding]
-        if not limits.soundings_fit([*sizes, len(frame)]):
-            return False
+        if self._kept:
+            self._flush()
+            sizes = [len(kept.frame) for kept in self._kept if kept.is_sounding]
+            if not limits.soundings_fit([*sizes, len(frame)]):
+                return False
         self._kept.append(_Kept(frame, is_sounding=True))
         self._layout = _layout(np.shape(sounding.H))
         self._flush()
@@ -186,7 +189,8 @@ class Client:
         self._slot, self._layout = slot, layout
         spec = settings.spec if asked.spec is None else asked.spec.within(settings.spec)
         life_ms = math.inf if asked.budget_ms is None else asked.budget_ms + limits.GRACE_MS
-        self._awaited.append(_Awaited(slot, num_users, layout, spec, self._clock() + life_ms / 1e3))
+        expiry_s = self._clock() + life_ms / 1e3
+        self._awaited.append(_Awaited(slot, num_users, layout, spec, settings, expiry_s))
 
     def _flush(self) -> bool:
         """Send what is due, and say whether anything went."""
@@ -224,7 +228,7 @@ class Client:
             self._socket.send(encode(Heartbeat(), self._session))
         return True
 
-    def _read(self, frame: bytes) -> Reply | None:
+    def _read(self, frame: Frame) -> Reply | None:
         self._probes, self._probe_time = 0, self._clock()
         try:
             message = decode(frame)
@@ -250,14 +254,14 @@ class Client:
         # The search runs from the newest update, which is nearly always the one.
         for age, asked in enumerate(reversed(awaited)):
             if (slot := asked.slot) == beams.slot:
-                cause = fault(beams, asked.channel_shape(beams), asked.spec)
+                cause = fault(beams, asked.channel_shape(beams), asked.spec, asked.hello)
                 if slot == self._slot:
                     self._update = None
                 if cause is not None:
                     return self._refuse(Code.BAD_BEAMS, cause, slot)
                 while len(awaited) > age:
                     awaited.popleft()
-                self._answered = slot
+                self._answered, beams = slot, widened(beams)
                 return beams if self._clock() <= asked.expiry_s else expired(beams)
         if beams.slot == self._answered:
             return None  # both an update and its repeat were answered

@@ -5,8 +5,8 @@ from typing import Any
 
 import msgpack
 
+from safebeam_protocol import bulk, limits
 from safebeam_protocol import fields as f
-from safebeam_protocol import limits
 from safebeam_protocol import messages as m
 from safebeam_protocol.messages import Code, Message, ProtocolError
 
@@ -62,15 +62,16 @@ _CELL_SPEC = _Layout(m.CellSpec, "spec", *[f.REALS] * 4, f.COVARIANCE, f.REALS, 
 _SPEC = f.Field(lambda spec: _CELL_SPEC.pack(spec, {}), _CELL_SPEC.unpack)
 _LAYOUTS = [
     _Layout(m.Hello, "hello", f.NAME, _SPEC, f.NAME, f.NAME, f.SIZES, f.NAME, f.BOOLEAN, f.NAME,
-            f.NUMBER, f.COUNT, f.NAME, f.NUMBER, f.NAME, f.COUNT, f.NUMBER, f.BOOLEAN, f.COUNT, f.NAME),
+            f.NUMBER, f.COUNT, f.NAME, f.NUMBER, f.NAME, f.COUNT, f.NUMBER,
+            f.BOOLEAN, f.COUNT, f.NAME),
     _Layout(m.Welcome, "welcome", f.COUNT, f.NAMES),
     _Layout(m.Csi, "csi", f.COUNT, f.CHANNEL, f.COUNTS, f.NUMBER, f.TIMES, f.NUMBER, f.NUMBER,
-            _SPEC, f.FLAGS),
+            _SPEC, f.MASK),
     _Layout(m.Sounding, "sounding", f.COUNT, f.CHANNEL, f.TIMES, f.COUNTS, f.REALS, f.COUNTS,
-            f.FLAGS, f.COUNTS),
+            f.MASK, f.COUNTS),
     _Layout(m.Request, "request", f.COUNT, f.USER_IDS, *[f.NUMBER] * 3, f.REALS, _SPEC),
-    _Layout(m.Beamformers, "beamformers", f.COUNT, f.MATRICES, f.FLAGS, *[f.BAND_REALS] * 2,
-            f.NAME, *[f.NUMBER] * 5, f.BYTES, f.REALS, f.BYTES),
+    _Layout(m.Beamformers, "beamformers", f.COUNT, f.BEAMS, f.FLAGS, *[f.BAND_REALS] * 2,
+            f.NAME, *[f.NUMBER] * 5, f.BYTES, f.REALS, f.INDICES, f.BYTES),
     _Layout(m.OutageReport, "outage_report", f.COUNT, *[f.COUNTS] * 3),
     _Layout(m.Heartbeat, "heartbeat"),
     _Layout(m.Health, "health", f.BOOLEAN, f.COUNT, f.TALLY),
@@ -87,13 +88,13 @@ def encode(message: Message, session: int = 0, single: bool = False) -> bytes:
 
     With `single`, `H` or `W` is written in single precision.
     """
-    if single and isinstance(message, m.Csi | m.Sounding | m.Beamformers):
-        matrices: dict[str, Any] = {message._fields[1]: f.InSingles(message[1])}
-        message = message._replace(**matrices)
     layout = _BY_CLASS[type(message)]
+    values: tuple[Any, ...] = message
+    if single and isinstance(message, m.Csi | m.Sounding | m.Beamformers):
+        values = message[0], f.InSingles(message[1]), *message[2:]
     document = {"version": limits.VERSION, "type": layout.name, "session": session}
     try:
-        frame: bytes = msgpack.packb(layout.pack(message, document))
+        frame = bulk.packed(layout.pack(values, document))
     except OverflowError:
         raise ProtocolError("an integer does not fit in 64 bits") from None
     if len(frame) > limits.MAX_FRAME_BYTES:
@@ -102,7 +103,10 @@ def encode(message: Message, session: int = 0, single: bool = False) -> bytes:
 
 
 def decode(frame: Frame) -> Message:
-    """The message in `frame`. Whatever the bytes, the only exception is `ProtocolError`."""
+    """The message in `frame`. Whatever the bytes, the only exception is `ProtocolError`.
+
+    A large `H` or `W` may be a view of `frame`, which must then not be overwritten.
+    """
     return decode_with_session(frame)[1]
 
 
@@ -124,6 +128,8 @@ def decode_with_session(frame: Frame) -> tuple[int, Message]:
         if layout is None:
             raise ProtocolError(f"type {name[:40]!r} is unknown", Code.UNSUPPORTED)
         message = layout.unpack(document)
+        if name == "hello":
+            _check_sizes(message)
         banded = name == "beamformers" and message.W.ndim == 3
         return session, _by_subband(message) if banded else message
     except ProtocolError as error:
@@ -145,6 +151,18 @@ def unknown_fields(frame: Frame) -> tuple[str, ...]:
     return tuple(name[: limits.MAX_NAME_CHARS] for name in printable)[: limits.MAX_ITEMS]
 
 
+def _check_sizes(hello: m.Hello) -> None:
+    if hello.max_layers is not None and not 0 < hello.max_layers <= limits.MAX_USERS:
+        raise ProtocolError(
+            f"max_layers is {hello.max_layers}; the limit is 1 to {limits.MAX_USERS}", Code.LIMIT
+        )
+    try:
+        for users, antennas, subbands, *_ in ((*size, 1) for size in hello.sizes):
+            f.check_size(users, antennas, subbands, hello.max_layers)
+    except ProtocolError as error:
+        raise ProtocolError(f"sizes {error}", error.code) from None
+
+
 def _by_subband(beams: m.Beamformers) -> m.Beamformers:
     """Values that do not fit `W` stay flat, for `acceptance` to refuse."""
     shape = len(beams.W), beams.W.shape[2]
@@ -159,6 +177,11 @@ def _by_subband(beams: m.Beamformers) -> m.Beamformers:
 def _parse(frame: Frame) -> dict[str, Any]:
     if len(frame) > limits.MAX_FRAME_BYTES:
         raise _too_long(frame)
+    document: dict[str, Any] = bulk.unpacked(frame, _unpack)
+    return document
+
+
+def _unpack(frame: Frame) -> dict[str, Any]:
     # Each container takes a byte at least, so those of a short frame need no counting.
     hook = _container_counter() if len(frame) > limits.MAX_CONTAINERS else None
     try:

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import struct
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from safebeam_protocol import limits
 from safebeam_protocol.messages import Code, Complexes, ProtocolError, Reals
 
 _REAL, _COMPLEX, _FLAG, _BYTE = np.dtype("<f8"), np.dtype("<c16"), np.dtype("?"), np.dtype("u1")
-_SINGLE, _SINGLE_MARK = np.dtype("<c8"), "single"
+_SINGLE, _SINGLE_MARK, _INDEX = np.dtype("<c8"), "single", np.dtype("i1")
 
 
 class Field(NamedTuple):
@@ -27,7 +28,22 @@ class InSingles(NamedTuple):
     array: Any
 
 
-def check_size(num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
+def check_size(
+    num_users: int, num_antennas: int, num_subbands: int = 1, max_layers: int | None = None
+) -> None:
+    """With `max_layers` the users are a pool, and only so many of them must fit in a frame."""
+    if max_layers and num_users > max_layers:
+        check_size(max_layers, num_antennas, num_subbands)
+        each = num_subbands * num_antennas
+        if num_users > (
+            most := min(limits.MAX_POOL_USERS, limits.MAX_SOUNDED_COEFFICIENTS // each)
+        ):
+            raise ProtocolError(
+                f"has {num_users} users; with {num_subbands} subbands and {num_antennas} antennas "
+                f"the limit for a pool is {most}",
+                Code.LIMIT,
+            )
+        return
     if not (
         0 < num_users <= limits.MAX_USERS
         and 0 < num_antennas <= limits.MAX_ANTENNAS
@@ -70,6 +86,12 @@ def _count(value: Any) -> int:
 
 
 def _counts(value: Any) -> tuple[int, ...]:
+    if type(value) is bytes and value and len(value) % 8 == 0:
+        if len(value) > 8 * limits.MAX_POOL_USERS:
+            raise ProtocolError(f"has more than {limits.MAX_POOL_USERS} values", Code.LIMIT)
+        return struct.unpack(f"<{len(value) // 8}Q", value)
+    if type(value) is tuple and {*map(type, value)} == {int} and min(value) >= 0:
+        return value
     counts: Any = tuple(map(whole, value)) if type(value) is tuple else (None,)
     if None in counts:
         raise ProtocolError("must be an array of integers, zero or more")
@@ -77,11 +99,8 @@ def _counts(value: Any) -> tuple[int, ...]:
 
 
 def _user_ids(value: Any) -> tuple[int, ...]:
-    ids = _counts(value)
-    if not 0 < len(ids) <= limits.MAX_USERS:
-        raise ProtocolError(
-            f"has {len(ids)} users; the limit is 1 to {limits.MAX_USERS}", Code.LIMIT
-        )
+    if not (ids := _counts(value)):
+        raise ProtocolError(f"has 0 users; the limit is 1 to {limits.MAX_USERS}", Code.LIMIT)
     return ids
 
 
@@ -130,13 +149,10 @@ def _sizes(value: Any) -> tuple[tuple[int, ...], ...]:
         raise ProtocolError("must be an array of [users, antennas] or [users, antennas, subbands]")
     if len(value) > limits.MAX_SIZES:
         raise ProtocolError(f"has more than {limits.MAX_SIZES} entries", Code.LIMIT)
-    sizes = tuple(map(_counts, value))
-    for size in sizes:
-        check_size(*size)
-    return sizes
+    return tuple(map(_counts, value))
 
 
-def _reals(value: Any, most: int = limits.MAX_ANTENNAS) -> Reals:
+def _reals(value: Any, most: int = limits.MAX_POOL_USERS) -> Reals:
     if type(value) is not bytes:
         numbers = value if type(value) is tuple else (value,)
         value = np.array(numbers, _REAL).tobytes() if {*map(type, numbers)} <= {int, float} else b""
@@ -168,15 +184,36 @@ def _flags(value: Any) -> Any:
     return np.frombuffer(value, _FLAG)
 
 
-def _bytes(value: Any) -> Any:
+def _mask(value: Any) -> Any:
+    if type(value) is tuple and 0 < len(value) < 5:
+        shape: Any = tuple(map(whole, value[:-1]))
+        if all(shape):
+            if len(flags := _flags(value[-1])) != (needed := math.prod(shape)):
+                raise ProtocolError(f"has {len(flags)} bytes, but shape {shape} needs {needed}")
+            return flags.reshape(shape)
+    raise ProtocolError("must be a mask: an array of up to three positive sizes, and then a bin")
+
+
+def _pack_mask(value: Any) -> tuple[Any, ...]:
+    mask = np.asarray(value)
+    if mask.dtype != _FLAG:
+        raise ProtocolError(f"must hold booleans, not {mask.dtype.name} values")
+    if 0 in mask.strides:  # an axis that was broadcast is sent once
+        mask = mask[tuple(slice(None if stride else 1) for stride in mask.strides)]
+    return *mask.shape, mask.tobytes()
+
+
+def _bytes(value: Any, kind: np.dtype[Any] = _BYTE) -> Any:
     if type(value) is not bytes:
         raise ProtocolError("must be a bin")
-    return np.frombuffer(value, _BYTE)
+    return np.frombuffer(value, kind)
 
 
 def _pack_complexes(value: Any) -> tuple[Any, ...]:
     if type(value) is InSingles:
-        with np.errstate(over="ignore"):  # the controller refuses infinity by name
+        with np.errstate(
+            over="ignore", invalid="ignore"
+        ):  # the controller refuses infinity by name
             return *_shape_and_bytes(value.array, _SINGLE), _SINGLE_MARK
     return _shape_and_bytes(value, _COMPLEX)
 
@@ -193,7 +230,7 @@ def _matrices(value: Any) -> Complexes:
         kind = _SINGLE if type(value[-1]) is str and value[-1] == _SINGLE_MARK else _COMPLEX
         *sizes, data = value[:-1] if kind is _SINGLE else value
         shape: Any = tuple(map(whole, sizes))
-        if len(shape) in (2, 3) and all(shape) and type(data) is bytes:
+        if len(shape) in (2, 3) and all(shape) and type(data) in (bytes, memoryview):
             if len(data) != (needed := kind.itemsize * math.prod(shape)):
                 raise ProtocolError(f"has {len(data)} bytes, but shape {shape} needs {needed}")
             return np.ndarray(shape, kind, data)
@@ -201,6 +238,13 @@ def _matrices(value: Any) -> Complexes:
         "must be a matrix, [rows, columns, bin], or a stack, [depth, rows, columns, bin], "
         "that is not empty"
     )
+
+
+def _beams(value: Any) -> Complexes:
+    """A view of a frame may lie anywhere, and NumPy is slow on what is not aligned."""
+    if not (W := _matrices(value)).flags.aligned:
+        W = np.ndarray(W.shape, W.dtype, bytes(W.view(_BYTE).data))
+    return W
 
 
 def _channel(value: Any) -> Complexes:
@@ -217,8 +261,13 @@ def _covariance(value: Any) -> Complexes:
     return array
 
 
-def _pack_counts(values: Any) -> list[int]:
-    return list(map(operator.index, values))
+def _pack_counts(values: Any) -> list[int] | bytes:
+    if not hasattr(values, "__len__") or len(values) <= limits.MAX_ITEMS:
+        return list(map(operator.index, values))
+    try:
+        return struct.pack(f"<{len(values)}Q", *values)
+    except struct.error:
+        raise ProtocolError("must be integers, zero or more, that fit in 64 bits") from None
 
 
 COUNT = Field(operator.index, _count)
@@ -236,6 +285,8 @@ BAND_REALS = Field(lambda v: _pack_reals(v, 2), lambda v: _reals(v, limits.MAX_B
 TIMES = Field(_pack_times, _times)
 FLAGS = Field(lambda flags: np.asarray(flags, _FLAG).tobytes(), _flags)
 BYTES = Field(lambda codes: np.asarray(codes, _BYTE).tobytes(), _bytes)
-MATRICES = Field(_pack_complexes, _matrices)
+INDICES = Field(lambda v: np.asarray(v, _INDEX).tobytes(), lambda v: _bytes(v, _INDEX))
+MASK = Field(_pack_mask, _mask)
+BEAMS = Field(_pack_complexes, _beams)
 CHANNEL = Field(_pack_complexes, _channel)
 COVARIANCE = Field(_pack_complexes, _covariance)

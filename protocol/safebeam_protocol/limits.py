@@ -4,12 +4,13 @@ VERSION = 1
 
 MAX_FRAME_BYTES = 8 * 2**20
 MAX_ANTENNAS = 256
-MAX_USERS = 64
+MAX_USERS = 64  # rows of one `H`, and columns of one `W`
+MAX_POOL_USERS = 4096  # in a request, under `max_layers`
 MAX_COEFFICIENTS = 4096  # users times antennas
 MAX_SUBBANDS = 4096
 MAX_BAND_PROMISES = 65_536  # subbands times users
 MAX_BAND_COEFFICIENTS = 300_000  # subbands times users times antennas
-MAX_SOUNDED_COEFFICIENTS = 2**21  # subbands times antennas times all users that a cell keeps
+MAX_SOUNDED_COEFFICIENTS = 4_500_000  # subbands times antennas times the users kept, or in a pool
 MAX_SIZES = 64  # to prepare, in one hello
 MAX_NAME_CHARS = 64
 MAX_TEXT_CHARS = 1000

@@ -58,7 +58,7 @@ class Hello(NamedTuple):
     slot_period: int | None = None  # at which slot numbers wrap
     clock_period_ms: float | None = None  # at which times do
     coherent: bool | None = None  # whether phases are real from one sounding to the next
-    max_layers: int | None = None
+    max_layers: int | None = None  # the most users with a beam; a request may then name a pool
     mcs_table: str | None = None  # "64qam" or "256qam"
 
 
@@ -128,6 +128,7 @@ class Beamformers(NamedTuple):
     reason: NDArray[np.uint8] | None = None  # numbers of `safebeam.Reason`
     rate: Reals | None = None
     mcs: NDArray[np.int8] | None = None  # each user's index in the hello's table; -1 without one
+    left_out: NDArray[np.uint8] | None = None  # on the wire only: a `Client` lists every user
 
 
 class OutageReport(NamedTuple):

@@ -68,6 +68,10 @@ def _refuse_a_live_path(endpoint: str) -> None:
             raise OSError(errno.EADDRINUSE, os.strerror(errno.EADDRINUSE), endpoint)
 
 
+def _contents(part: zmq.Frame) -> bytes | memoryview:
+    return part.buffer if len(part) > _COPIED_BYTES else part.bytes
+
+
 class _Socket:
     """One thread at a time may use a socket, and one other may `wait` on it meanwhile."""
 
@@ -132,10 +136,9 @@ class Dealer(_Socket):
             return False
         return True
 
-    def receive(self) -> bytes:
-        """The next frame, once `readable`."""
-        frame: bytes = self._receive(_NOW)
-        return frame
+    def receive(self) -> bytes | memoryview:
+        """The next frame, once `readable`. A long one is a view of ZeroMQ's own buffer."""
+        return _contents(self._receive(_NOW, False))
 
     def close(self) -> None:
         self._socket.close()
@@ -177,7 +180,7 @@ class Router(_Socket):
         key = "" if self._authenticator is None else str(part.get("User-Id"))
         if not whole:
             return route, key, b""
-        return route, key, part.buffer if len(part) > _COPIED_BYTES else part.bytes
+        return route, key, _contents(part)
 
     def close(self) -> None:
         self._socket.close()

@@ -38,6 +38,7 @@ from tests.protocol.peers import (
 
 CAPPED = HELLO._replace(spec=SPEC._replace(max_power=4.0, max_antenna_power=3.0))
 BEAMS = Beamformers(5, np.full((3, 2), 0.5), [True, True], [0.01, 0.01], [7.0, 7.0], "bernstein")
+CHOSEN = BEAMS._replace(reason=[0, 0], rate=[8, 1], mcs=[27, 0], left_out=[3, 0, 1, 0])
 
 
 @pytest.fixture
@@ -72,6 +73,8 @@ def client(controller, clock):
         (BEAMS._replace(sinr_db=[7, np.nan]), "not finite"),
         (BEAMS._replace(W=BEAMS.W * 2), "over max_power"),
         (BEAMS._replace(W=[[1.3, 1.3j], [0, 0], [0, 0]]), "over max_antenna_power"),
+        (BEAMS._replace(mcs=[0, 0]), "mcs must have 2 values from -1 to -1"),
+        (BEAMS._replace(left_out=[0, 0]), "left_out needs max_layers"),
         (encode(BEAMS)[:-3], "msgpack"),
     ],
 )
@@ -81,6 +84,49 @@ def test_bad_beams_are_refused_and_counted(controller, client, bad, cause):
     assert client.refused.total() == 1
     controller.send(BEAMS)
     assert reply(client, Beamformers).slot == 5
+
+
+@pytest.fixture
+def pooled(controller, clock):
+    """Waiting for two layers from four users, in slot 5."""
+    hello = CAPPED._replace(max_layers=2, mcs_table="256qam")
+    with Client(controller.endpoint, hello, clock=clock) as client:
+        controller.welcome(client)
+        client.send_request(Request(5, (17, 4, 9, 30), 0, budget_ms=1))
+        yield client
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        (CHOSEN._replace(mcs=[0, 28]), "from -1 to 27"),
+        (CHOSEN._replace(mcs=[-2, 0]), "from -1 to 27"),
+        (CHOSEN._replace(mcs=[0, 0, 0, 0]), "mcs must have 2 values"),
+        (CHOSEN._replace(left_out=[3, 0, 0]), "and 4 values"),
+        (CHOSEN._replace(left_out=[3, 0, 3, 3]), "not (3, 1)"),
+        (CHOSEN._replace(left_out=[3, 3, 3, 3]), "not (3, 0)"),
+        (CHOSEN._replace(left_out=[3, 0, 0, 0]), "over max_layers 2"),
+        (CHOSEN._replace(W=2 * BEAMS.W), "over max_power"),
+    ],
+)
+def test_a_bad_choice_from_a_pool_is_refused(controller, pooled, bad, cause):
+    controller.send(bad)
+    assert cause in reply(pooled, Error).message
+
+
+def test_a_choice_from_a_pool_comes_with_a_column_for_each_user(controller, pooled):
+    controller.send(CHOSEN)
+    beams = reply(pooled, Beamformers)
+    assert beams.W.tolist() == [[0, 0.5, 0, 0.5]] * 3
+    assert (beams.served.tolist(), beams.reason.tolist()) == ([0, 1, 0, 1], [3, 0, 1, 0])
+    assert (beams.mcs.tolist(), beams.rate.tolist()) == ([-1, 27, -1, 0], [0, 8, 0, 1])
+    assert (beams.outage.tolist(), beams.left_out) == ([1, 0.01, 1, 0.01], None)
+
+
+def test_beams_that_come_too_late_lose_their_mcs(controller, pooled, clock):
+    clock.now += 0.2
+    controller.send(CHOSEN)
+    assert reply(pooled, Beamformers).mcs.tolist() == [-1] * 4
 
 
 def test_beams_older_than_those_in_use_are_refused(controller, client):

@@ -148,6 +148,8 @@ def test_a_large_array_with_a_covariance_for_each_user_fits_easily():
         (Csi(2**64, np.eye(2)), "64 bits"),
         (Csi(0, [[1], [1, 2]]), "H cannot be encoded"),
         (Csi(0, np.ones((1024, 1024))), "the limit is"),
+        (Csi(0, np.eye(2), sounded=np.eye(2)), "sounded must hold booleans, not float64"),
+        (wire.Request(0, range(-1, 300), 0), "user_ids must be integers, zero or more"),
         (Hello("cell", CellSpec(1j, 0.1, 1)), "spec sinr_db must be one real number"),
     ],
 )
@@ -161,3 +163,44 @@ def test_a_matrix_is_sent_whatever_its_order_in_memory_and_read_from_a_view(sing
     band = (np.arange(48) * (1 + 2j)).reshape(2, 4, 6)
     for H in (band, band.swapaxes(1, 2), band[::-1, :, ::2], band[0, :, :1], band.astype(">c16")):
         assert np.array_equal(decode(memoryview(encode(Csi(0, H), single=single))).H, H)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("shape", [(), (6,), (2, 1, 1), (2, 4, 1), (2, 4, 6)])
+def test_a_mask_costs_only_its_own_shape_and_what_it_hides_may_be_nan(shape, single):
+    mask = np.random.default_rng(0).random(shape) < 0.5
+    H = np.where(mask, np.ones((2, 4, 6)), np.nan)
+    bare = len(encode(Csi(0, H), single=single))
+    for sent in (mask, np.broadcast_to(mask, H.shape), np.array(mask, order="F")):
+        frame = encode(Csi(0, H, sounded=sent), single=single)
+        assert len(frame) <= bare + mask.size + 14
+        assert np.array_equal(np.isnan(decode(frame).H), ~np.broadcast_to(mask, H.shape))
+        assert (decode(frame).sounded == mask).all()
+
+
+def test_a_whole_pool_can_be_named_and_no_more():
+    ids = tuple(range(2**64 - limits.MAX_POOL_USERS, 2**64))
+    request = decode(encode(wire.Request(0, ids, 0, weights=np.arange(len(ids)))))
+    assert (request.user_ids, request.weights[-1]) == (ids, len(ids) - 1)
+    with pytest.raises(ProtocolError, match="user_ids has more than 4096"):
+        decode(encode(wire.Request(0, (0, *ids), 0)))
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_large_matrix_has_msgpacks_own_bytes_and_is_read_where_it_lies(single):
+    H = np.random.default_rng(0).standard_normal((300, 4, 16), np.float32).view(np.complex64)
+    frame = encode(wire.Sounding(0, H, 1.5, (1, 2, 3, 4)), single=single)
+    assert msgpack.packb(msgpack.unpackb(frame)) == frame
+    sounding = decode(frame)
+    assert np.shares_memory(sounding.H, np.frombuffer(frame, np.uint8))
+    assert (np.array_equal(sounding.H, H), sounding.user_ids) == (True, (1, 2, 3, 4))
+    assert not decode(memoryview(bytearray(frame))).H.flags.writeable
+    assert fuzz.judge(frame[:-40]) == fuzz.judge(frame + b"\0") == Code.MALFORMED
+    assert fuzz.judge(encode(Csi(0, H), single=single)[:-40]) == Code.MALFORMED
+
+
+@pytest.mark.parametrize("wrap", [lambda other: other, msgpack.packb])
+def test_what_looks_like_a_large_matrix_in_an_unknown_field_is_not_taken_for_it(wrap):
+    document = msgpack.unpackb(encode(Csi(0, np.ones((16, 256)))))
+    frame = msgpack.packb({"note": wrap({"H": [16, 256, bytes(2**16)]})} | document)
+    assert decode(frame).H.all()
