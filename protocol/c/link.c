@@ -14,7 +14,7 @@
 #error "arrays are copied as they lie in memory, which needs a little-endian host"
 #endif
 
-enum { VERSION = 1, GRACE_MS = 100, NOT_ADMITTED = 3, OUT_OF_TIME = 4 };
+enum { VERSION = 1, GRACE_MS = 100, NOT_ADMITTED = 3, OUT_OF_TIME = 4, MAX_ITEMS = 256 };
 
 static size_t subbands_of(const link_state *link) {
     return link->spec.subbands ? link->spec.subbands : 1;
@@ -57,29 +57,50 @@ static void put_reals(msgpack_packer *p, const char *key, const double *values, 
     msgpack_pack_bin_with_body(p, values, count * sizeof *values);
 }
 
-static void put_user_counts(msgpack_packer *p, const char *key, const unsigned values[USERS]) {
+static void put_bool(msgpack_packer *p, const char *key, bool value) {
     put_text(p, key);
-    msgpack_pack_array(p, USERS);
-    for (int user = 0; user < USERS; user++) msgpack_pack_uint64(p, values[user]);
+    (value ? msgpack_pack_true : msgpack_pack_false)(p);
+}
+
+/* An array, or a bin if there are more than an array may hold. */
+static void put_counts(msgpack_packer *p, const char *key, const unsigned *values, size_t count) {
+    put_text(p, key);
+    if (count <= MAX_ITEMS) msgpack_pack_array(p, count);
+    else msgpack_pack_bin(p, count * sizeof(uint64_t));
+    for (size_t i = 0; i < count; i++) {
+        uint64_t value = values[i];
+        if (count <= MAX_ITEMS) msgpack_pack_uint64(p, value);
+        else msgpack_pack_bin_body(p, &value, sizeof value);
+    }
 }
 
 /* The users for which `chosen` is true, or all if it is NULL. */
 static void put_users(msgpack_packer *p, const char *key, const bool chosen[USERS]) {
-    size_t count = 0;
-    for (int user = 0; user < USERS; user++) count += !chosen || chosen[user];
-    put_text(p, key);
-    msgpack_pack_array(p, count);
+    unsigned ids[USERS] = {0}, count = 0;
     for (unsigned user = 0; user < USERS; user++)
-        if (!chosen || chosen[user]) msgpack_pack_uint64(p, user);
+        if (!chosen || chosen[user]) ids[count++] = user;
+    put_counts(p, key, ids, count);
 }
 
-static void put_channel(msgpack_packer *p, const link_state *link, const double complex *H) {
+static void put_channel(msgpack_packer *p, const link_state *link, const double complex *H,
+                        size_t rows) {
     put_text(p, "H");
     msgpack_pack_array(p, link->spec.subbands ? 4 : 3);
     if (link->spec.subbands) msgpack_pack_uint64(p, link->spec.subbands);
-    msgpack_pack_uint64(p, USERS);
+    msgpack_pack_uint64(p, rows);
     msgpack_pack_uint64(p, ANTENNAS);
-    msgpack_pack_bin_with_body(p, H, subbands_of(link) * USERS * ANTENNAS * sizeof *H);
+    msgpack_pack_bin_with_body(p, H, subbands_of(link) * rows * ANTENNAS * sizeof *H);
+}
+
+static void put_mask(msgpack_packer *p, const link_state *link, link_mask mask) {
+    _Static_assert(sizeof(bool) == 1, "flags are copied as they lie in memory");
+    size_t subbands = link->spec.subbands ? mask.subbands : 1;
+    put_text(p, "sounded");
+    msgpack_pack_array(p, link->spec.subbands ? 4 : 3);
+    if (link->spec.subbands) msgpack_pack_uint64(p, subbands);
+    msgpack_pack_uint64(p, mask.rows);
+    msgpack_pack_uint64(p, mask.antennas);
+    msgpack_pack_bin_with_body(p, mask.flags, subbands * mask.rows * mask.antennas);
 }
 
 /* Starts a message that has this many fields besides the three that all have. */
@@ -111,13 +132,16 @@ static void await_beams(link_state *link, uint64_t slot, double budget_ms) {
 void link_send_hello(link_state *link) {
     const cell_spec *spec = &link->spec;
     draft d;
-    msgpack_packer *p = begin(&d, link, "hello", 7);
+    size_t options = !!spec->phases + !!spec->max_layers + !!spec->mcs_table;
+    msgpack_packer *p = begin(&d, link, "hello", 7 + options);
     put_count(p, "revision", 1);
     put_name(p, "cell", spec->name);
     put_name(p, "method", spec->method ? spec->method : spec->for_rate ? "loading" : "bernstein");
     put_name(p, "objective", spec->for_rate ? "rate" : "power");
-    put_text(p, "learning");
-    (spec->learning ? msgpack_pack_true : msgpack_pack_false)(p);
+    put_bool(p, "learning", spec->learning);
+    if (spec->phases) put_bool(p, "coherent", spec->phases == PHASES_COHERENT);
+    if (spec->max_layers) put_count(p, "max_layers", spec->max_layers);
+    if (spec->mcs_table) put_name(p, "mcs_table", spec->mcs_table);
     put_text(p, "spec");
     msgpack_pack_map(p, 5);
     put_reals(p, "sinr_db", &spec->sinr_db, 1);
@@ -137,9 +161,11 @@ void link_send_hello(link_state *link) {
 
 void link_send_update(link_state *link, const update *csi) {
     draft d;
-    msgpack_packer *p = begin(&d, link, "csi", 2 + (csi->budget_ms > 0) + 3 * csi->timed);
+    size_t fields = 2 + (csi->budget_ms > 0) + 3 * csi->timed + !!csi->sounded.flags;
+    msgpack_packer *p = begin(&d, link, "csi", fields);
     put_count(p, "slot", csi->slot);
-    put_channel(p, link, csi->H);
+    put_channel(p, link, csi->H, USERS);
+    if (csi->sounded.flags) put_mask(p, link, csi->sounded);
     if (csi->budget_ms > 0) put_number(p, "budget_ms", csi->budget_ms);
     if (csi->timed) {
         put_number(p, "csi_time_ms", csi->csi_time_ms);
@@ -156,11 +182,17 @@ void link_send_csi(link_state *link, uint64_t slot, double complex H[USERS][ANTE
 
 bool link_send_sounding(link_state *link, const link_sounding *sounding) {
     draft d;
-    msgpack_packer *p = begin(&d, link, "sounding", 3 + (sounding->forget != NULL));
+    size_t rows = sounding->rows ? sounding->rows : USERS;
+    size_t options = !!sounding->forget + !!sounding->user_ids + !!sounding->terminal_ids +
+                     !!sounding->sounded.flags;
+    msgpack_packer *p = begin(&d, link, "sounding", 3 + options);
     put_count(p, "slot", sounding->slot);
-    put_channel(p, link, sounding->H);
+    put_channel(p, link, sounding->H, rows);
     put_number(p, "csi_time_ms", sounding->csi_time_ms);
     if (sounding->forget) put_users(p, "forget", sounding->forget);
+    if (sounding->user_ids) put_counts(p, "user_ids", sounding->user_ids, rows);
+    if (sounding->terminal_ids) put_counts(p, "terminal_ids", sounding->terminal_ids, rows);
+    if (sounding->sounded.flags) put_mask(p, link, sounding->sounded);
     return send_draft(&d, link);
 }
 
@@ -184,8 +216,8 @@ void link_send_report(link_state *link, uint64_t slot, const unsigned promised_s
     msgpack_packer *p = begin(&d, link, "outage_report", 4);
     put_count(p, "slot", slot);
     put_users(p, "user_ids", NULL);
-    put_user_counts(p, "promised_slots", promised_slots);
-    put_user_counts(p, "outage_slots", outage_slots);
+    put_counts(p, "promised_slots", promised_slots, USERS);
+    put_counts(p, "outage_slots", outage_slots, USERS);
     send_draft(&d, link);
 }
 
@@ -214,12 +246,12 @@ static const char *bin(msgpack_object value, size_t size) {
 }
 
 /* NULL unless the beams have the right shape, are finite, and keep the cap. */
-static const char *checked_matrices(const link_state *link, msgpack_object W) {
-    size_t stacked = link->spec.subbands > 0, entries = subbands_of(link) * ANTENNAS * USERS;
+static const char *checked_matrices(const link_state *link, msgpack_object W, size_t users) {
+    size_t stacked = link->spec.subbands > 0, entries = subbands_of(link) * ANTENNAS * users;
     if (W.type != MSGPACK_OBJECT_ARRAY || W.via.array.size != 3 + stacked) return NULL;
     msgpack_object *parts = W.via.array.ptr + stacked;
     const char *data = bin(parts[2], entries * sizeof(double complex));
-    if (data == NULL || !is_count(parts[0], ANTENNAS, ANTENNAS) || !is_count(parts[1], USERS, USERS))
+    if (data == NULL || !is_count(parts[0], ANTENNAS, ANTENNAS) || !is_count(parts[1], users, users))
         return NULL;
     double power = 0, part;
     for (size_t i = 0; i < 2 * entries; i++) {
@@ -229,6 +261,14 @@ static const char *checked_matrices(const link_state *link, msgpack_object W) {
     return isfinite(power) && power <= link->spec.max_power * (1 + 1e-9) ? data : NULL;
 }
 
+static bool in_table(const link_state *link, const char *mcs, size_t users) {
+    const char *table = link->spec.mcs_table;
+    int count = table == NULL ? 0 : strcmp(table, "64qam") == 0 ? 29 : 28;
+    for (size_t k = 0; mcs && k < users; k++)
+        if ((int8_t)mcs[k] < -1 || (int8_t)mcs[k] >= count) return false;
+    return mcs != NULL;
+}
+
 static bool in_time(const link_state *link, uint64_t slot) {
     for (size_t i = 0; i < REMEMBERED_UPDATES && i < link->updates; i++)
         if (link->sent[i].slot == slot) return now_ms() <= link->sent[i].expiry_ms;
@@ -236,22 +276,33 @@ static bool in_time(const link_state *link, uint64_t slot) {
 }
 
 static bool read_beams(link_state *link, msgpack_object message, beams *out) {
-    size_t count = subbands_of(link);
-    msgpack_object slot = field(message, "slot");
-    const char *W = checked_matrices(link, field(message, "W")),
-               *served = bin(field(message, "served"), count * sizeof out->served),
-               *sinr_db = bin(field(message, "sinr_db"), count * sizeof out->sinr_db),
-               *reason = bin(field(message, "reason"), count * sizeof out->reason),
-               *rate = bin(field(message, "rate"), sizeof out->rate);
+    const char *left_out = bin(field(message, "left_out"), USERS);
+    size_t count = subbands_of(link), listed = 0, users[USERS];
+    for (size_t user = 0; user < USERS; user++)
+        if (!left_out || !left_out[user]) users[listed++] = user;
+    if (link->spec.max_layers ? listed > link->spec.max_layers : listed < USERS) return false;
+    msgpack_object slot = field(message, "slot"), indices = field(message, "mcs");
+    const char *W = checked_matrices(link, field(message, "W"), listed),
+               *served = bin(field(message, "served"), count * listed),
+               *sinr_db = bin(field(message, "sinr_db"), count * listed * sizeof(double)),
+               *reason = bin(field(message, "reason"), count * listed),
+               *rate = bin(field(message, "rate"), listed * sizeof(double)),
+               *mcs = bin(indices, listed);
     if (!is_count(slot, link->next_slot, link->sent_slot) || !W || !served || !sinr_db) return false;
+    if (indices.type != MSGPACK_OBJECT_NIL && !in_table(link, mcs, listed)) return false;
     bool fresh = in_time(link, slot.via.u64);
     for (size_t s = 0; s < count; s++) {
         beams *b = &out[s];
         *b = (beams){.slot = slot.via.u64};
-        memcpy(b->W, W + s * sizeof b->W, sizeof b->W);
-        memcpy(b->sinr_db, sinr_db + s * sizeof b->sinr_db, sizeof b->sinr_db);
-        if (fresh && rate) memcpy(b->rate, rate, sizeof b->rate);
-        for (size_t user = 0, i = s * USERS; user < USERS; user++, i++) {
+        memset(b->mcs, -1, sizeof b->mcs);
+        if (left_out) memcpy(b->reason, left_out, sizeof b->reason);
+        for (size_t k = 0, i = s * listed; k < listed; k++, i++) {
+            size_t user = users[k], size = sizeof(double complex);
+            for (size_t a = 0; a < ANTENNAS; a++)
+                memcpy(&b->W[a][user], W + ((s * ANTENNAS + a) * listed + k) * size, size);
+            memcpy(&b->sinr_db[user], sinr_db + i * sizeof(double), sizeof(double));
+            if (fresh && rate) memcpy(&b->rate[user], rate + k * sizeof(double), sizeof(double));
+            if (fresh && mcs) b->mcs[user] = (int8_t)mcs[k];
             b->served[user] = fresh && served[i];
             b->reason[user] = !fresh ? OUT_OF_TIME : reason ? reason[i] : !served[i] * NOT_ADMITTED;
         }

@@ -8,7 +8,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { USERS = 4, ANTENNAS = 8, REMEMBERED_UPDATES = 64 };
+#ifndef LINK_USERS
+#define LINK_USERS 4 /* over 64 only with max_layers, and with soundings and requests */
+#endif
+
+enum { USERS = LINK_USERS, ANTENNAS = 8, REMEMBERED_UPDATES = 64 };
+
+typedef enum { PHASES_LEARNED, PHASES_COHERENT, PHASES_SCRAMBLED } link_phases;
 
 typedef struct {
     const char *name;
@@ -18,7 +24,16 @@ typedef struct {
     const char *method;
     size_t subbands; /* of a band; 0 for one plain matrix */
     bool for_rate, learning;
+    link_phases phases;    /* whether they are real from one sounding to the next */
+    unsigned max_layers;   /* the most users that get a beam */
+    const char *mcs_table; /* "64qam" or "256qam" */
 } cell_spec;
+
+/* The entries of H that were measured. Each size is that of H, or 1 for the whole axis. */
+typedef struct {
+    const bool *flags; /* [subbands][rows][antennas], or NULL if all were */
+    size_t subbands, rows, antennas;
+} link_mask;
 
 typedef struct {
     uint64_t slot;
@@ -26,14 +41,19 @@ typedef struct {
     double budget_ms;        /* 0 for none */
     bool timed;              /* whether the next three are given */
     double csi_time_ms, apply_time_ms, apply_until_ms;
+    link_mask sounded;
 } update;
 
-/* An estimate that asks for nothing. Its rows are the users 0 to USERS - 1; zeros skip one. */
+/* An estimate that asks for nothing. Users are numbered 0 to USERS - 1; zeros skip one. */
 typedef struct {
     uint64_t slot;
-    const double complex *H; /* [subbands][USERS][ANTENNAS] */
+    const double complex *H; /* [subbands][rows][ANTENNAS] */
     double csi_time_ms;
-    const bool *forget; /* [USERS], true where a row now stands for a new user; or NULL */
+    const bool *forget; /* [USERS], true where a number now stands for a new user; or NULL */
+    size_t rows;        /* at most 64; 0 for USERS */
+    const unsigned *user_ids;     /* [rows]; or NULL for the row numbers */
+    const unsigned *terminal_ids; /* [rows], equal for one terminal's antennas; or NULL */
+    link_mask sounded;
 } link_sounding;
 
 /* Asks for beams for all USERS, from the soundings so far. Its slot counts as an update's. */
@@ -44,7 +64,7 @@ typedef struct {
     const double *weights; /* [USERS], with 0 for a user without data; or NULL */
 } link_request;
 
-/* One subband's. */
+/* One subband's. A user that was not chosen has zeros, and an mcs of -1. */
 typedef struct {
     uint64_t slot;
     double complex W[ANTENNAS][USERS];
@@ -52,6 +72,7 @@ typedef struct {
     double sinr_db[USERS];
     uint8_t reason[USERS];
     double rate[USERS]; /* over the whole band */
+    int8_t mcs[USERS];  /* likewise; -1 without one */
 } beams;
 
 typedef struct {

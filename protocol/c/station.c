@@ -1,10 +1,16 @@
 /* A base station in closed loop with `safebeam serve`. Its radio is two functions to replace:
  * `sound` estimates the channel, and `sinr` measures what each user gets.
  *
- *     station [-s SUBBANDS] [-r] [-p PERIOD] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]
+ *     station [OPTIONS] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]
  *
- * With -s it sends a band, and with -r it asks for the most rate and not the least power.
- * With -p it sends a sounding only every PERIOD slots of 1 ms, and a request in each.
+ *     -s SUBBANDS  sends a band
+ *     -r           asks for the most rate, and not the least power
+ *     -p PERIOD    sounds only every PERIOD slots of 1 ms, and sends a request in each
+ *     -k COMB      measures only one subband in COMB at a time, and says so in a mask
+ *     -t ROWS      takes so many rows at a time as one terminal's antennas; needs -p
+ *     -l LAYERS    lets the controller choose at most so many users
+ *     -m TABLE     asks for an MCS from 64qam or 256qam, and reports blocks
+ *     -c           says that its phases are coherent
  */
 
 #define _POSIX_C_SOURCE 200809L
@@ -19,30 +25,35 @@
 
 #include "link.h"
 
-enum { REPEAT_MS = 250, MAX_SILENCES = 40, REPORT_SLOTS = 20, MAX_SUBBANDS = 4096 };
+enum { REPEAT_MS = 250, MAX_SILENCES = 40, REPORT_SLOTS = 20, MAX_SUBBANDS = 4096, ROWS = 32 };
 
 static cell_spec spec = {.name = "c-station", .sinr_db = 7, .outage = 0.1,
                          .noise_power = 0.1, .measurement_noise = 0.002, .max_power = 10};
 
-static size_t subbands = 1;
+static size_t subbands = 1, comb = 1, terminal_rows;
 static uint64_t period; /* 0 for an update in every slot */
 static double complex truth[MAX_SUBBANDS][USERS][ANTENNAS], estimate[MAX_SUBBANDS][USERS][ANTENNAS];
 static beams band[MAX_SUBBANDS];
+static bool measured[MAX_SUBBANDS];
 
 static double complex gaussian(double variance) {
     double radius = sqrt(-variance * log((rand() + 1.0) / (RAND_MAX + 1.0)));
     return radius * cexp(I * 2 * acos(-1) * rand() / RAND_MAX);
 }
 
-/* The channel fades by one slot; the estimate is the truth plus noise. */
-static void sound(double correlation) {
-    for (size_t s = 0; s < subbands; s++)
+/* The channel fades by one slot; the estimate is the truth plus noise, where it is measured. */
+static void sound(uint64_t slot) {
+    double correlation = slot == 0 ? 0 : 0.99;
+    for (size_t s = 0; s < subbands; s++) {
+        measured[s] = s % comb == slot / (period ? period : 1) % comb;
         for (int user = 0; user < USERS; user++)
             for (int antenna = 0; antenna < ANTENNAS; antenna++) {
                 double complex *h = &truth[s][user][antenna];
                 *h = correlation * *h + gaussian(1 - correlation * correlation);
-                estimate[s][user][antenna] = *h + gaussian(spec.measurement_noise);
+                double complex raw = *h + gaussian(spec.measurement_noise);
+                estimate[s][user][antenna] = measured[s] ? raw : NAN;
             }
+    }
 }
 
 /* y = H W s + n: nothing is conjugated. */
@@ -70,18 +81,36 @@ static tally score(int user) {
         t = (tally){t.wanted + 1, t.promised + served, t.missed + below, t.broken + (served && below)};
         bits += log2(1 + sinr(s, user)) / subbands;
     }
+    bool sent = band[0].mcs[user] >= 0; /* a real radio counts its NACKs */
+    if (spec.mcs_table) return (tally){1, sent, !sent || bits < rate, sent && bits < rate};
     return spec.for_rate ? (tally){1, rate > 0, bits < rate || rate == 0, bits < rate} : t;
 }
 
+/* Sends the estimates of up to ROWS users, from the first on. */
+static void send_rows(link_state *link, uint64_t slot, unsigned first, link_mask sounded) {
+    static double complex H[MAX_SUBBANDS * ROWS][ANTENNAS];
+    unsigned users[ROWS], terminals[ROWS], rows = USERS - first < ROWS ? USERS - first : ROWS;
+    for (unsigned k = 0; k < rows; k++) {
+        users[k] = first + k;
+        terminals[k] = terminal_rows ? users[k] / terminal_rows : 0;
+        for (size_t s = 0; s < subbands; s++)
+            memcpy(H[s * rows + k], estimate[s][users[k]], sizeof *H);
+    }
+    link_sounding sounding = {.slot = slot, .H = &H[0][0], .csi_time_ms = (double)slot,
+                              .rows = rows, .user_ids = users, .sounded = sounded,
+                              .terminal_ids = terminal_rows ? terminals : NULL};
+    link_send_sounding(link, &sounding);
+}
+
 static void ask(link_state *link, uint64_t slot) {
-    const double complex *H = &estimate[0][0][0];
+    link_mask sounded = {comb > 1 ? measured : NULL, subbands, 1, 1};
     double now_ms = (double)slot;
     if (period == 0) {
-        link_send_update(link, &(update){.slot = slot, .H = H});
+        link_send_update(link, &(update){.slot = slot, .H = &estimate[0][0][0], .sounded = sounded});
         return;
     }
-    if (slot % period == 0)
-        link_send_sounding(link, &(link_sounding){.slot = slot, .H = H, .csi_time_ms = now_ms});
+    for (unsigned first = 0; slot % period == 0 && first < USERS; first += ROWS)
+        send_rows(link, slot, first, sounded);
     link_send_request(
         link, &(link_request){.slot = slot, .apply_time_ms = now_ms, .apply_until_ms = now_ms});
 }
@@ -115,12 +144,19 @@ static const char *read_key(const char *path, char key[41]) {
 
 /* Reads the options into the spec, and returns how many arguments follow them; -1 for a bad one. */
 static int read_options(int argc, char **argv) {
-    for (int option; (option = getopt(argc, argv, "s:rp:")) != -1;) {
+    for (int option; (option = getopt(argc, argv, "s:rp:k:t:l:m:c")) != -1;) {
         if (option == 'r') spec.for_rate = spec.learning = true;
-        else if (option == 'p' && atol(optarg) > 0) period = (uint64_t)atol(optarg);
-        else if (option != 's' || atol(optarg) < 1 || atol(optarg) > MAX_SUBBANDS) return -1;
+        else if (option == 'c') spec.phases = PHASES_COHERENT;
+        else if (option == 'm') spec.mcs_table = optarg;
+        else if (option == '?' || atol(optarg) < 1) return -1;
+        else if (option == 'p') period = (uint64_t)atol(optarg);
+        else if (atol(optarg) > MAX_SUBBANDS) return -1;
+        else if (option == 'k') comb = (size_t)atol(optarg);
+        else if (option == 't') terminal_rows = (size_t)atol(optarg);
+        else if (option == 'l') spec.max_layers = (unsigned)atol(optarg);
         else spec.subbands = subbands = (size_t)atol(optarg);
     }
+    if (comb > subbands || (terminal_rows && !period)) return -1;
     spec.max_power *= subbands;
     spec.method = spec.subbands ? "loading" : NULL;
     return argc - optind;
@@ -132,8 +168,8 @@ int main(int argc, char **argv) {
     long slots = count == 2 || count == 4 ? atol(words[1]) : 0;
     if (slots < 1) {
         fprintf(stderr,
-                "usage: %s [-s SUBBANDS] [-r] [-p PERIOD] ENDPOINT SLOTS "
-                "[STATION.key CONTROLLER.pub]\n",
+                "usage: %s [-s SUBBANDS] [-r] [-p PERIOD [-t ROWS]] [-k COMB] [-l LAYERS] "
+                "[-m TABLE] [-c] ENDPOINT SLOTS [STATION.key CONTROLLER.pub]\n",
                 argv[0]);
         return 2;
     }
@@ -149,7 +185,7 @@ int main(int argc, char **argv) {
     double wanted = 0, served = 0, missed = 0;
     long slot;
     for (slot = 0; slot < slots; slot++) {
-        sound(slot == 0 ? 0 : 0.99);
+        sound((uint64_t)slot);
         if (!exchange(&link, (uint64_t)slot)) break;
         for (int user = 0; user < USERS; user++) {
             tally t = score(user);

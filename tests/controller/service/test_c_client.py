@@ -1,23 +1,31 @@
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
+from safebeam_protocol import Beamformers, Request, Sounding, Welcome
+from safebeam_protocol.codec import decode_with_session
 from tests.controller.service.running import ROOT, make_keys, run, serve_command, serving, started
-from tests.protocol.peers import free_endpoint, until
+from tests.protocol.peers import ScriptedController, free_endpoint, until
 
 
-@pytest.fixture(scope="module")
-def station(tmp_path_factory):
+def build(folder, users=4):
     found = "(pkg-config --exists libzmq msgpack || pkg-config --exists libzmq msgpack-c)"
     if run("sh", "-c", f"command -v cc && command -v make && {found}").returncode:
         missing = pytest.fail if os.environ.get("CI") else pytest.skip
         missing("needs a C compiler, make, pkg-config, libzmq3-dev and libmsgpack-dev")
-    program = tmp_path_factory.mktemp("c") / "station"
-    flags = "CFLAGS=-O1 -Wall -Wextra -Wpedantic -Werror"
+    program = folder / "station"
+    flags = f"CFLAGS=-O1 -Wall -Wextra -Wpedantic -Werror -DLINK_USERS={users}"
     built = run("make", "-C", ROOT / "protocol" / "c", f"OUT={program}", flags)
     assert built.returncode == 0, built.stderr
     return program
+
+
+@pytest.fixture(scope="module")
+def station(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("c"))
 
 
 def test_closes_the_loop_under_curve_and_gets_its_promise(station, tmp_path):
@@ -50,6 +58,47 @@ def test_asks_in_every_slot_and_sounds_in_every_third(station):
     summary = json.loads(result.stdout)
     assert summary["served_fraction"] > 0.5
     assert summary["outage_delivered"] < 1 - summary["served_fraction"] + summary["outage_target"]
+
+
+def test_sounds_a_comb_and_gets_an_mcs_for_the_layers_that_are_chosen(station):
+    options = "-s", "4", "-r", "-p", "1", "-k", "2", "-t", "2", "-l", "2", "-m", "64qam", "-c"
+    with serving() as server:
+        result = run(station, *options, server.endpoint, "400")
+    assert (result.returncode, result.stderr) == (0, "")
+    summary = json.loads(result.stdout)
+    assert 0.2 < summary["served_fraction"] <= 0.5
+    assert summary["outage_delivered"] < 1 - 0.8 * summary["served_fraction"]
+
+
+def test_names_a_pool_and_refuses_a_bad_choice_from_it(tmp_path):
+    """Only the last reply is valid, and it alone gives one user of the 300 a block."""
+    left_out = np.where(np.arange(300) < 299, 3, 0)
+    good = Beamformers(0, np.zeros((8, 1)), [1], [0.1], [0.0], "loading", mcs=[27], rate=[1.0])
+    good = good._replace(left_out=left_out)
+    two = Beamformers(0, np.zeros((8, 2)), [0, 0], [1, 1], [0, 0], "loading")
+    bad = [
+        good._replace(mcs=[-2]),
+        good._replace(mcs=[-1], left_out=left_out[1:]),
+        two._replace(left_out=np.where(np.arange(300) < 298, 3, 0)),
+    ]
+    options = "-r", "-p", "1", "-t", "2", "-l", "1", "-m", "256qam", "-c"
+    program = build(tmp_path, users=300)
+    with ScriptedController() as controller, ThreadPoolExecutor(1) as thread:
+        result = thread.submit(run, program, *options, controller.endpoint, "1")
+        messages = []
+        while not messages or not isinstance(messages[-1], Request):
+            controller.route, frame = controller.socket.recv_multipart()
+            controller.session, message = decode_with_session(frame)
+            messages.append(message)
+            controller.send(Welcome(1))
+        for beams in (*bad, good):
+            controller.send(beams)
+        summary = json.loads(result.result().stdout)
+    hello, soundings = messages[0], [each for each in messages if isinstance(each, Sounding)]
+    assert (hello.max_layers, hello.mcs_table, hello.coherent) == (1, "256qam", True)
+    assert messages[-1].user_ids == tuple(range(300))
+    assert (soundings[-1].user_ids[-1], soundings[-1].terminal_ids[-2:]) == (299, (149, 149))
+    assert summary["served_fraction"] == pytest.approx(1 / 300, rel=1e-3)
 
 
 def test_starts_first_and_outlives_a_controller(station):
