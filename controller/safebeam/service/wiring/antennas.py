@@ -23,21 +23,24 @@ class Antennas:
 
     def __init__(self, num_antennas: int) -> None:
         self._gram = np.zeros((num_antennas, num_antennas), np.complex128)
+        self._heard = np.zeros(num_antennas, np.intp)  # rows in which each antenna was sounded
         self._noise, self._count = 0.0, 0
 
     def add(self, update: Update) -> Finding | None:
-        spec, sizes = update.spec, energy(update.H)
+        H = update.sample()
+        sizes = energy(H)
         weights = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 0)
-        rows = (update.H * np.sqrt(weights)[..., None]).reshape(-1, len(self._gram))
+        rows = (H * np.sqrt(weights)[..., None]).reshape(-1, len(self._gram))
         with one_blas_thread:
             self._gram += rows.conj().T @ rows
-        stated = update.each(spec.measurement_noise) + update.each(spec.error_variance)
+        self._heard += np.count_nonzero(rows, axis=0)
+        stated = update.least(update.spec.error_variance) if update.noise is None else update.noise
         self._noise += float((weights * stated).sum())
         self._count += 1
         if self._count < _WINDOW:
             return None
         pairs = self._twins()
-        self._gram[:], self._noise, self._count = 0, 0.0, 0
+        self._gram[:], self._heard[:], self._noise, self._count = 0, 0, 0.0, 0
         if not pairs:
             return None
         listed = ", ".join(f"{a} and {b}" for a, b in pairs[:_LISTED])
@@ -53,5 +56,7 @@ class Antennas:
         noise = _SLACK * self._noise * np.add.outer(1 / own, 1 / own)
         chance = np.minimum(apart ** (rank - 1), unequal**rank) * len(own) * (len(own) - 1) / 2
         twins = (apart <= np.clip(noise, _ROUNDING, _NOISY)) & (chance < _CHANCE)
+        usual = 2 * self._heard > self._heard.max()  # the rank says nothing of a rarer antenna
+        twins &= np.outer(usual, usual)
         pairs: list[list[int]] = np.argwhere(np.triu(twins, 1)).tolist()
         return pairs

@@ -2,7 +2,8 @@
 
 An estimate is compared with others only after fitting a complex gain to each of their subbands, so
 that a radio's own phase, timing and gain do not count as change. A window is judged in steps,
-one after each reply, since the whole would make the next update late.
+one after each reply, since the whole would make the next update late. A partial estimate counts
+only if it holds the entries of the window's first, so that hops and combs do not look like motion.
 """
 
 import math
@@ -10,8 +11,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.service.wiring.evidence import Finding, Mistake, Update, energy
+from safebeam.numerics.arrays import Complexes, Indices, Reals
+from safebeam.service.wiring.evidence import Finding, Mistake, Update, energy, sampled
 from safebeam_protocol import Hello
 
 _WINDOW = 64  # estimates
@@ -20,6 +21,7 @@ _OFTEN = 0.2  # of the estimates; rarer faults are a lost sounding or a restart
 _UNITS = 10.0  # the least factor on a variance that is put down to its units
 _FASTER = 5.0  # times the stated Doppler shift
 _FASTEST_HZ = 5000.0  # without one: 190 km/h at 28 GHz
+_SPARSEST_MS = 400.0  # between estimates; a still user that sounds in turn and in hops comes near
 _COHERENT = 0.05  # of an estimate's energy, within which the channel is the same one
 _LAG = 4  # estimates, over which smooth motion grows 16-fold, and noise not at all
 
@@ -33,6 +35,7 @@ class Estimates:
         self._user: int | None = None
         self._turn = self._idle = 0
         self._rows: list[Complexes] = []
+        self._entries: tuple[Indices, Indices] | None = None  # the subbands and antennas of those
         self._stamps: list[float] = []
         self._noises: list[float] = []
         self._suspected: set[tuple[Mistake, ...]] = set()
@@ -81,14 +84,27 @@ class Estimates:
         return confirmed
 
     def _note(self, update: Update, index: int) -> None:
-        row, times = update.H[:, index], update.csi.csi_time_ms
+        if not self._rows or self._entries is None:
+            self._entries = _entries_of(update, index)
+        (subbands, antennas), times = self._entries, update.message.csi_time_ms
+        row = update.band[subbands, index, antennas]
+        if update.sounded is not None and not update.sounded[subbands, index, antennas].all():
+            return
         stamp = -math.inf if times is None else _entry(times, index)
         old = self._rows and stamp == self._stamps[-1] and np.array_equal(row, self._rows[-1])
-        if row.any() and not old:
-            self._rows.append(row.copy())
+        if row.size and all(map(np.count_nonzero, row)) and not old:
+            self._rows.append(row)
             self._stamps.append(stamp)
-            self._noises.append(_entry(update.spec.measurement_noise, index))
+            self._noises.append(_entry(update.noise, index))
             self._idle = 0
+
+
+def _entries_of(update: Update, index: int) -> tuple[Indices, Indices]:
+    """A few subbands that the user sounded, as a column, and the antennas that they all have."""
+    subbands = sampled(np.flatnonzero(update.at((slice(None), index)).any(axis=1)))
+    if update.sounded is None:
+        return subbands[:, None], np.arange(update.band.shape[2])
+    return subbands[:, None], np.flatnonzero(update.sounded[subbands, index].all(axis=0))
 
 
 def _entry(values: Reals | float | None, index: int) -> float:
@@ -128,7 +144,7 @@ def _motion_faults(
         hz = 1e3 * math.sqrt(2 * (far - near)) / (2 * math.pi * max(span_ms, gap_ms))
         if hz > (_FASTEST_HZ if doppler_hz is None else _FASTER * doppler_hz):
             yield f"the channel moves at {hz:.0f} Hz by csi_time_ms; check its unit, and doppler_hz"
-    if doppler_hz and doppler_hz * gap_ms > 1e3 * _FASTER and near < _COHERENT:
+    if doppler_hz and gap_ms > max(1e3 * _FASTER / doppler_hz, _SPARSEST_MS) and near < _COHERENT:
         yield f"the channel hardly moves in {gap_ms:g} ms of csi_time_ms; check its unit"
     yield None
     if far > 6 * near > 1e-12:  # motion is over a third of each step, so it must follow the gaps

@@ -1,12 +1,13 @@
 """What the checks are given, and what they give back."""
 
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam_protocol import Beamformers, CellSpec, Csi, Hello
+from safebeam_protocol import Beamformers, CellSpec, Csi, Hello, Sounding
 
 _SUBBANDS = 4  # of a band that are looked at, so that its width costs nothing
 
@@ -37,30 +38,67 @@ _NAMES = {
 
 
 class Update:
-    """One answered CSI update.
+    """The estimates of one CSI update or sounding.
 
     Attributes:
-        H: A few of its subbands, as (subbands, users, antennas).
-        spec: The one in force for it.
+        band: Its `H`, as (subbands, users, antennas), with anything where it is not `sounded`.
+        sounded: Of the same shape, or None for all.
+        spec: That of the update, or of the request that followed the sounding.
+        noise: The measurement noise that is stated for its rows.
     """
 
-    def __init__(self, hello: Hello, csi: Csi, beams: Beamformers) -> None:
-        self.hello, self.csi, self.beams = hello, csi, beams
-        self.spec: CellSpec = hello.spec if csi.spec is None else csi.spec.within(hello.spec)
-        band = np.asarray(csi.H)
-        self.num_subbands = len(band) if band.ndim == 3 else 1
-        stride = -(-self.num_subbands // _SUBBANDS)
-        self._chosen = slice(stride // 2, None, stride)
-        self.H: Complexes = self.sampled(band, *band.shape[-2:])
-        self.ids = tuple(range(band.shape[-2]) if csi.user_ids is None else csi.user_ids)
+    def __init__(self, hello: Hello, message: Csi | Sounding, spec: CellSpec) -> None:
+        self.hello, self.message, self.spec = hello, message, spec
+        band, mask = np.asarray(message.H), message.sounded
+        self.band: Complexes = band if band.ndim == 3 else band[None]
+        self.sounded = None if mask is None else np.broadcast_to(mask, self.band.shape)
+        ids = message.user_ids
+        self.ids = tuple(range(band.shape[-2]) if ids is None else ids)
+        self.noise = spec.measurement_noise
+        if isinstance(message, Sounding):
+            own = message.measurement_noise
+            self.noise = hello.spec.measurement_noise if own is None else own
 
-    def sampled(self, values: np.ndarray, *shape: int) -> np.ndarray:
-        """The subbands of `values` that `H` has."""
-        return values.reshape(-1, *shape)[self._chosen]
+    def sample(self) -> Complexes:
+        """A few subbands of each user, from those that it sounded."""
+        if self.sounded is None:
+            return np.array(sampled(self.band))
+        heard = np.logical_or.reduce(self.sounded, axis=2)
+        count = min(_SUBBANDS, len(heard))
+        ranks = np.outer((np.arange(count) + 0.5) / count, heard.sum(axis=0)).astype(np.intp)
+        users = np.arange(len(self.ids))
+        return self.at((np.argsort(~heard, axis=0, kind="stable")[ranks, users], users))
 
-    def each(self, values: Reals | float | None) -> Reals:
-        """A field with a value for each user, and 0 if it is not given."""
-        return np.zeros(len(self.ids)) + (0.0 if values is None else values)
+    def at(self, index: Any) -> Complexes:
+        """A copy of these entries of the band, with zeros for those that were not sounded."""
+        if self.sounded is None:
+            return np.array(self.band[index])
+        return np.where(self.sounded[index], self.band[index], 0)
+
+    def least(self, values: Reals | float | None) -> Reals | float:
+        """A field of `spec`. A request's users are not a sounding's, so those get its least."""
+        if values is None:
+            return 0.0
+        return float(np.min(values)) if isinstance(self.message, Sounding) else values
+
+
+class Answer(NamedTuple):
+    """Beams, with the spec and the users that they were asked for."""
+
+    hello: Hello
+    spec: CellSpec
+    ids: tuple[int, ...]
+    beams: Beamformers
+
+
+def spread(count: int) -> slice:
+    """A few of so many subbands."""
+    stride = -(-count // _SUBBANDS) or 1
+    return slice(stride // 2, None, stride)
+
+
+def sampled(band: NDArray[Any]) -> NDArray[Any]:
+    return band[spread(len(band))]
 
 
 def energy(rows: Complexes) -> Reals:

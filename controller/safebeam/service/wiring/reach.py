@@ -19,12 +19,14 @@ class Reach:
     def add(self, update: Update) -> Finding | None:
         spec, cap = update.spec, update.spec.max_power or math.inf
         if spec.max_antenna_power is not None:
-            cap = min(cap, float((np.zeros(update.H.shape[2]) + spec.max_antenna_power).sum()))
+            cap = min(cap, float((np.zeros(update.band.shape[2]) + spec.max_antenna_power).sum()))
         if cap == math.inf:
             self._count = 0
             return None
-        snr = cap * energy(update.H).max(axis=0) / spec.noise_power
-        short_db = float(np.min(spec.sinr_db - 10 * np.log10(snr)))
+        H = update.sample()
+        gains = energy(H) * H.shape[2] / np.maximum(np.count_nonzero(H, axis=2), 1)
+        snr = cap * gains.max(axis=0) / update.least(spec.noise_power)
+        short_db = float(np.min(update.least(spec.sinr_db) - 10 * np.log10(snr)))
         self._count = self._count + 1 if _SHORT_DB < short_db < math.inf else 0
         if self._count != _WINDOW:
             return None

@@ -4,13 +4,14 @@ Each mistake predicts which promises fail: the beams are scored on the conjugate
 with more noise, and on later estimates. Those whose predictions follow the reports are named.
 """
 
+import math
 from collections import deque
 
 import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam.service.wiring.evidence import Finding, Mistake, Update
-from safebeam_protocol import OutageReport
+from safebeam.service.wiring.evidence import Answer, Finding, Mistake, Update, sampled, spread
+from safebeam_protocol import OutageReport, limits, pool
 
 _NOISES = 10 ** (np.arange(0, 62, 2) / 10)  # times the stated
 _LAGS = (1, 2, 4, 8, 16, 32)  # updates, by which estimates are older than they are said to be
@@ -23,8 +24,8 @@ _KEPT = 0.3  # of the promises that should hold; keeping fewer raises the alarm
 _ALARM = 100.0  # slots of promises, over which that is judged
 _TRIAL = 1000.0  # slots of promises, on which the mistakes are then compared
 _SLACK = 0.02  # on twice the best mean squared error in a report's outage, to count as fitting too
+_CHANCE = 0.05  # more slack, over the slots in a report: a few subbands misjudge single blocks
 _MISFIT = 0.1  # of that error, past which a mistake does not explain the reports
-_MOST_USERS = 256
 _PATIENCE = 4096  # updates without a report, after which a trial is dropped
 
 
@@ -32,21 +33,25 @@ class Reports:
     """Costs nothing for each update until the reports raise the alarm."""
 
     def __init__(self) -> None:
-        self._last: Update | None = None
+        self._last: Answer | None = None
         self._due = self._kept = self._promised = 0.0
         self._trial: _Trial | None = None
 
-    def add(self, update: Update) -> None:
-        self._last = update
+    def note(self, update: Update) -> None:
+        if self._trial:
+            self._trial.note(update)
+
+    def add(self, answer: Answer) -> None:
+        self._last = answer
         if self._trial and self._trial.unscored > _PATIENCE:
             self._trial = None
         if self._trial:
-            self._trial.predict(update)
+            self._trial.predict(answer)
 
     def report(self, report: OutageReport) -> Finding | None:
         if (last := self._last) is None or not report.user_ids:
             return None
-        per_slot = 1 if last.hello.objective == "rate" else last.num_subbands
+        per_slot = 1 if _whole_band(last) else math.prod(last.beams.W.shape[:-2])
         promised = np.array(report.promised_slots, float) / per_slot
         failed = np.array(report.outage_slots, float) / per_slot
         if trial := self._trial:
@@ -68,23 +73,35 @@ class _Trial:
     def __init__(self) -> None:
         self.promised = self._failed = 0.0
         self.unscored = 0  # updates
+        self._scored = 0  # users' reports
         self._errors = np.zeros(len(_CAUSES))
         self._past: deque[tuple[tuple[int, ...], Complexes, Reals]] = deque(maxlen=_LAGS[-1] + 1)
         self._counts: dict[int, Reals] = {}  # promises and predicted failures since a user's report
+        self._newest: dict[int, Complexes] = {}  # each entry's estimate in a few subbands, or 0
 
-    def predict(self, update: Update) -> None:
-        H, beams, noise = update.H, update.beams, update.each(update.spec.noise_power)
-        count, for_rate = len(update.ids), update.hello.objective == "rate"
-        W = update.sampled(beams.W, H.shape[2], count)
+    def note(self, update: Update) -> None:
+        if len(self._newest) > limits.MAX_POOL_USERS:
+            self._newest.clear()
+        each = update.at(spread(len(update.band))).swapaxes(0, 1)
+        for user, rows in zip(update.ids, each, strict=True):
+            self._newest[user] = np.where(rows != 0, rows, self._newest.get(user, 0))
+
+    def predict(self, answer: Answer) -> None:
+        beams, for_rate, places = answer.beams, _whole_band(answer), pool.places(answer.beams)
+        ids = tuple(answer.ids[place] for place in places)
+        noise = (np.zeros(len(answer.ids)) + answer.spec.noise_power)[places]
+        W = sampled(beams.W.reshape(-1, *beams.W.shape[-2:]))
+        unknown = np.zeros(W.shape[:2], np.complex128)
+        H = np.stack([self._newest.get(user, unknown) for user in ids], axis=1)
+        known = H.any(axis=2)
         if for_rate and beams.rate is not None:
-            levels = np.where(beams.rate > 0, 2**beams.rate - 1, np.nan)[None]
+            levels = np.where((beams.rate > 0) & known.any(axis=0), 2**beams.rate - 1, np.nan)[None]
         else:
-            levels = update.sampled(
-                np.where(beams.served, 10 ** (beams.sinr_db / 10), np.nan), count
-            )
-        if self._past and self._past[-1][0] != update.ids:
+            promised = np.where(beams.served, 10 ** (beams.sinr_db / 10), np.nan)
+            levels = np.where(known, sampled(np.atleast_2d(promised)), np.nan)
+        if self._past and self._past[-1][0] != ids:
             self._past.clear()
-        self._past.append((update.ids, W.copy(), levels))
+        self._past.append((ids, W.copy(), levels))
         old = [self._past[-min(lag + 1, len(self._past))] for lag in _LAGS]
         sinr = np.concatenate(
             [
@@ -94,13 +111,13 @@ class _Trial:
             ]
         )
         if for_rate:
-            sinr = np.expm1(np.log1p(sinr).mean(axis=1, keepdims=True))
+            sinr = np.expm1(np.log1p(sinr).sum(axis=1, keepdims=True) / known.sum(axis=0))
         wanted = np.array([levels] * (1 + len(_NOISES)) + [each[2] for each in old])
         counts = np.array([(wanted > 0).sum(axis=1), (sinr < wanted).sum(axis=1)], float)
         self.unscored += 1
-        if len(self._counts) > _MOST_USERS:
+        if len(self._counts) > limits.MAX_POOL_USERS:
             self._counts.clear()
-        for index, user in enumerate(update.ids):
+        for index, user in enumerate(ids):
             self._counts[user] = self._counts.get(user, 0) + counts[..., index]
 
     def score(self, users: tuple[int, ...], promised: Reals, failed: Reals) -> None:
@@ -112,10 +129,12 @@ class _Trial:
                 self._errors += slots * (predicted - outages / slots) ** 2
                 self.promised += slots
                 self._failed += outages
+                self._scored += 1
 
     def verdict(self, learning: bool) -> Finding | None:
         errors = self._errors / self.promised
-        fits = errors <= min(2 * errors.min() + _SLACK, _MISFIT)
+        slack = _SLACK + _CHANCE * min(self._scored / self.promised, 1)
+        fits = errors <= min(2 * errors.min() + slack, _MISFIT)
         share = self._failed / self.promised
         if not fits.any() or (fits[_MILD].any() and share < _NEARLY_ALL):
             return None
@@ -123,6 +142,11 @@ class _Trial:
         evidence = f"that would explain the reports, in which {share:.0%} of the promises fail"
         advice = "; learning=True helps to tell which" * (len(mistakes) > 1 and not learning)
         return Finding(mistakes, evidence + advice)
+
+
+def _whole_band(answer: Answer) -> bool:
+    """Whether a user has one promise for the band, and not one for each subband."""
+    return answer.hello.objective == "rate" or answer.hello.mcs_table is not None
 
 
 def _sinr(H: Complexes, W: Complexes, noise: Reals) -> Reals:

@@ -1,6 +1,7 @@
 """Passing a cell's messages to the checks, and logging what they find."""
 
 import logging
+from collections import deque
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,14 +9,25 @@ import numpy as np
 from safebeam.service.session import Job, Session
 from safebeam.service.wiring.antennas import Antennas
 from safebeam.service.wiring.estimates import Estimates
-from safebeam.service.wiring.evidence import Finding, Mistake, Update
+from safebeam.service.wiring.evidence import Answer, Finding, Mistake, Update
 from safebeam.service.wiring.reach import Reach
 from safebeam.service.wiring.reports import Reports
-from safebeam_protocol import Beamformers, Csi, Hello, OutageReport, Welcome
+from safebeam_protocol import (
+    Beamformers,
+    CellSpec,
+    Csi,
+    Hello,
+    OutageReport,
+    Request,
+    Sounding,
+    Welcome,
+)
 
 _log = logging.getLogger("safebeam.service")
 
-_EVERY = 4  # updates, of which one goes to the checks that need no unbroken run
+_SHARE = 0.25  # of the estimates, which go to each of the checks that need no unbroken run
+_GOLDEN = 0.6180339887498949  # picks them without falling into step with users' turns
+_HELD = 8  # soundings that wait for a reply, since a request tends to follow them at once
 
 
 class Watch:
@@ -23,7 +35,9 @@ class Watch:
 
     def __init__(self) -> None:
         self._hello: Hello | None = None
-        self._csi: Csi | None = None
+        self._asked: Csi | Request | None = None
+        self._spec: CellSpec | None = None  # of the last that was answered
+        self._soundings: deque[Sounding] = deque()
         self._told: set[tuple[Mistake, ...]] = set()
         self._start((0, 0))
 
@@ -31,17 +45,20 @@ class Watch:
         """Take the cell's accepted messages and its beams, in the order that they were handled."""
         found: list[Finding | None] = []
         if isinstance(message, Hello):
-            self._hello = message
-        elif isinstance(message, Csi):
-            self._csi = message
+            found = self._catch_up(0)
+            self._hello, self._spec = message, message.spec
+        elif isinstance(message, Sounding):
+            self._soundings.append(message)
+            found = self._catch_up(_HELD)
+        elif isinstance(message, Csi | Request):
+            self._asked = message
         elif isinstance(message, OutageReport):
             verdict = self._reports.report(message)
             found = [verdict] if verdict and not self._explained(verdict) else []
         elif isinstance(message, Beamformers):
-            csi, self._csi = self._csi, None
-            if self._hello and csi and csi.slot == message.slot:
-                with np.errstate(all="ignore"):
-                    found = self._check(Update(self._hello, csi, message))
+            asked, self._asked = self._asked, None
+            if self._hello and asked and asked.slot == message.slot:
+                found = self._check_answer(self._hello, asked, message)
         news = [each for each in found if each and each.mistakes not in self._told]
         self._told.update(each.mistakes for each in news)
         return news
@@ -50,21 +67,43 @@ class Watch:
         """Repeated antennas fail promises as any mistake might, and one guess is enough."""
         return (Mistake.ANTENNAS,) in self._told or bool(self._told and len(verdict.mistakes) > 1)
 
-    def _start(self, layout: tuple[int, int]) -> None:
+    def _start(self, layout: tuple[int, ...]) -> None:
         self._layout, self._count = layout, 0
         self._antennas, self._reach = Antennas(layout[1]), Reach()
         self._estimates, self._reports = Estimates(), Reports()
 
+    def _catch_up(self, held: int) -> list[Finding | None]:
+        found = []
+        while len(self._soundings) > held:
+            sounding = self._soundings.popleft()
+            if self._hello and self._spec:
+                found += self._check(Update(self._hello, sounding, self._spec))
+        return found
+
+    def _check_answer(
+        self, hello: Hello, asked: Csi | Request, beams: Beamformers
+    ) -> list[Finding | None]:
+        self._spec = spec = hello.spec if asked.spec is None else asked.spec.within(hello.spec)
+        found, ids = self._catch_up(0), asked.user_ids
+        if isinstance(asked, Csi):
+            found += self._check(update := Update(hello, asked, spec))
+            ids = update.ids
+        with np.errstate(all="ignore"):
+            self._reports.add(Answer(hello, spec, ids or (), beams))
+        return found
+
     def _check(self, update: Update) -> list[Finding | None]:
-        if (layout := (update.num_subbands, update.H.shape[2])) != self._layout:
+        if (layout := update.band.shape[::2]) != self._layout:
             self._start(layout)
         self._count += 1
-        self._reports.add(update)
-        found: list[Finding | None] = [*self._estimates.add(update)]
-        if self._count % _EVERY == 0:
-            found.append(self._antennas.add(update))
-        elif self._count % _EVERY == _EVERY // 2:  # so that no update pays for both
-            found.append(self._reach.add(update))
+        turn = self._count * _GOLDEN % 1
+        with np.errstate(all="ignore"):
+            self._reports.note(update)
+            found: list[Finding | None] = [*self._estimates.add(update)]
+            if turn < _SHARE:
+                found.append(self._antennas.add(update))
+            elif turn < 2 * _SHARE:  # so that no estimate pays for both
+                found.append(self._reach.add(update))
         return found
 
 
