@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from safebeam.runlog import SUFFIX, LogWriter
+from safebeam.service.cell import Cell
 from safebeam.service.session import Job, Session
 from safebeam_protocol import Beamformers, Csi, Hello, Message, Sounding, Welcome, encode
 
@@ -44,7 +45,7 @@ class Recorder:
             if label not in self._introduced and not isinstance(job.message, Hello):
                 self._append(label, time_ms, session.cell.hello)
             self._introduced.add(label)
-            self._append(label, time_ms, job.message)
+            self._append(label, time_ms, _with_terminals(job.message, session.cell))
             if isinstance(reply, Beamformers):
                 self._append(label, time_ms + reply.queue_ms + reply.elapsed_ms, reply)
         except (OSError, ValueError) as error:
@@ -81,9 +82,21 @@ class Recorder:
         self._writer.append("message", {"cell": label, "time_ms": time_ms, "frame": frame})
 
 
+def _with_terminals(message: Message, cell: Cell) -> Message:
+    """They may have been given only once, in an earlier file."""
+    if isinstance(message, Sounding) and message.terminal_ids is None:
+        ids, known = message.user_ids or range(message.H.shape[-2]), cell.sounded.terminals
+        if all(user_id in known for user_id in ids):
+            return message._replace(terminal_ids=tuple(known[user_id] for user_id in ids))
+    return message
+
+
 def _without_matrices(message: Message) -> Message:
     if isinstance(message, Csi | Sounding):
-        return message._replace(H=np.linalg.norm(message.H, axis=-1, keepdims=True))
+        H, mask = message.H, message.sounded
+        if mask is not None:
+            H, mask = np.where(mask, H, 0), np.atleast_1d(mask).max(axis=-1, keepdims=True)
+        return message._replace(H=np.linalg.norm(H, axis=-1, keepdims=True), sounded=mask)
     if isinstance(message, Beamformers):
         return message._replace(W=np.linalg.norm(message.W, axis=-2, keepdims=True))
     return message

@@ -83,24 +83,26 @@ def _subbands(shape: tuple[int, ...]) -> Arrays:
 def _recording_arrays(log: Path, matrices: bool) -> Arrays:
     rows: dict[str, list[Any]] = {"slot": []}
     matrices &= recording.has_matrices(log)
-    for entry, update, beams in recording.exchanges(log):
+    for entry, update, beams in recording.exchanges(log, matrices):
         each = beams.served.shape
         row = {
             "slot": update.slot,
             "cell": entry.cell,
             "time_ms": entry.time_ms,
-            "user": np.broadcast_to(update.user_ids or range(each[-1]), each),
+            "user": np.broadcast_to(update.user_ids, each),
+            "terminal": np.broadcast_to(update.terminal_ids, each),
             "present": np.ones(each, np.bool_),
             "served": beams.served,
             "promised_sinr_db": beams.sinr_db,
             "predicted_outage": beams.outage,
-            "power": np.vdot(beams.W, beams.W).real,
+            "power": recording.total_power(beams),
             "rung": beams.rung,
         } | {f"{stage}_ms": getattr(beams, f"{stage}_ms") for stage in STAGES}
         row["reason"] = np.zeros(each, np.uint8) if beams.reason is None else beams.reason
         row["rate"] = np.broadcast_to(math.nan if beams.rate is None else beams.rate, each)
+        row["mcs"] = np.broadcast_to(np.int8(-1) if beams.mcs is None else beams.mcs, each)
         if matrices:
-            row |= {"csi": update.H, "W": beams.W}
+            row |= {"csi": update.H, "sounded": update.sounded, "W": beams.W}
         for name, value in row.items():
             rows.setdefault(name, []).append(np.asarray(value))
     arrays = {name: _padded(values) for name, values in rows.items()}

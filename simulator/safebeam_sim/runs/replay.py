@@ -76,7 +76,7 @@ def replay_recording(log: Path, changes: Changes, directory: Path) -> Path:
                 if name in cells:
                     cells[name].configure(asked)
                 else:
-                    cells[name] = Cell(asked)
+                    cells[name] = Cell(asked, widens=False)
                 handled = [asked]
             elif isinstance(message, Csi | Request) and name in cells:
                 update = message._replace(budget_ms=changes.budget_ms)
