@@ -21,6 +21,7 @@ _CYCLE = 1000  # slots, through which the channels run forth and back
 _SAMPLES = 20  # of memory
 _BAND_EVERY = 10  # of the steady cell's slots
 _SOUNDED_EVERY = 2  # of the band's slots
+_SILENT = tuple(range(10**6, 10**6 + 296))  # users of the band's pool that never sound
 _FRAME = 1024  # slots of 1 ms, after which the band's counter and clock wrap
 
 
@@ -56,22 +57,26 @@ def _flood(endpoint: str, stop: Event, rate: "multiprocessing.Queue[float]") -> 
 
 
 def _band(endpoint: str) -> Generator[float, None, None]:
-    """Each step is a request that uses every option of the wire. Yields the share with a rate."""
+    """Each step is a request that uses every option of the wire. Yields the share with an MCS."""
     moving = {"fading": "clustered", "doppler_hz": 30, "angle_spread_deg": 40}
     link = Link(make_scenario({"subbands": 24, "channel": moving, "csi": {"random_phase": True}}))
     spec = CellSpec(-10, 0.1, 0.1, max_power=24, max_antenna_power=4, measurement_noise=0.002)
     options = {"objective": "rate", "precision": "single", "subband_width": 1.0, "learning": True}
     wraps = {"slot_period": _FRAME, "clock_period_ms": _FRAME}
-    with Client(endpoint, Hello("band", spec, "loading", **options, **wraps)) as client:
+    cell = {"coherent": False, "max_layers": 3, "mcs_table": "256qam"}
+    with Client(endpoint, Hello("band", spec, "loading", **options, **wraps, **cell)) as client:
         for slot in itertools.count():
             users = (0, 1, 2, 3 + slot // 500)  # one is replaced now and then
             now = slot % _FRAME
             H, left = link.take(1).csi[0], (users[-1] - 1,) if slot >= 500 else None
             if slot % _SOUNDED_EVERY == 0:
-                client.send_sounding(Sounding(now, H, np.full(4, now), users, forget=left))
-            beams = exchange(client, Request(now, users, (now + 1) % _FRAME))
+                comb = np.arange(24)[:, None, None] % 2 == slot // _SOUNDED_EVERY % 2
+                parts = {"forget": left, "sounded": comb, "terminal_ids": (0, 0, *users[2:])}
+                H = np.where(comb, H, np.nan)
+                client.send_sounding(Sounding(now, H, np.full(4, now), users, **parts))
+            beams = exchange(client, Request(now, users + _SILENT, (now + 1) % _FRAME))
             client.send_report(OutageReport(now, users, (1,) * 4, (int(slot % 10 == 0),) * 4))
-            yield float(np.mean(beams.rate > 0))
+            yield float(np.mean(beams.mcs[:4] >= 0))
 
 
 def _counts(endpoint: str) -> dict[str, int]:
@@ -115,7 +120,7 @@ def main() -> None:
     print("| Measure | Measured |\n|---|---|")
     print(f"| Slots of the steady 4×4 cell answered | {answered:,} of {slots:,} |")
     print(f"| Its round trip: p50, p99, max | {p50:.2f}, {p99:.2f}, {worst:.1f} ms |")
-    print(f"| Requests of the band, and users with a rate | {len(rated):,}, {np.mean(rated):.1%} |")
+    print(f"| Requests of the band, and users with an MCS | {len(rated):,}, {np.mean(rated):.1%} |")
     print(f"| Flood received / rate served alone | {flood_rate / served_rate:.1f} |")
     print(f"| Flood received, and solved, a second | {flood_rate:,.0f}, {solved / seconds:,.0f} |")
     print(f"| Memory, from a tenth of the run on | {min(settled):.1f} to {max(settled):.1f} MB |")

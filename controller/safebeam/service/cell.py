@@ -1,5 +1,6 @@
 """One cell's controller, spoken to in protocol messages. There is no socket here."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,19 +8,22 @@ import numpy as np
 
 from safebeam.control import Controller, Decision
 from safebeam.forecast.ageing import Ageing
-from safebeam.numerics.arrays import Reals
+from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.service import single
 from safebeam.service.sounded import SoundedUsers
 from safebeam.spec import BoundedError, ErrorModel, GaussianError, MeasurementNoise, Spec
 from safebeam_protocol import (
     Beamformers,
     CellSpec,
+    Code,
     Csi,
     Hello,
     OutageReport,
     ProtocolError,
     Request,
     Sounding,
+    limits,
+    pool,
 )
 from safebeam_protocol.fields import check_size
 
@@ -33,24 +37,30 @@ class Cell:
     Args:
         wanted: Asked between the sizes that are prepared; False gives up the rest.
         tidies: As for a `Controller`.
+        widens: Whether the beams for a pool list every user. If not, they are as on the wire.
 
     Attributes:
         hello: The one in force.
+        sounded: The users that soundings have brought.
     """
 
     hello: Hello
     controller: Controller
+    sounded: SoundedUsers
     _spec: Spec
     _override: tuple[object, ...] | None  # stands for the update's own spec that is in force
     _now_ms: float | None  # the latest time, unwrapped
     _layout: tuple[int, ...] | None  # any subbands, then antennas, where they are known
-    _sounded: SoundedUsers
     _gains: single.Gains
 
     def __init__(
-        self, hello: Hello, wanted: Callable[[], bool] = lambda: True, tidies: bool = True
+        self,
+        hello: Hello,
+        wanted: Callable[[], bool] = lambda: True,
+        tidies: bool = True,
+        widens: bool = True,
     ) -> None:
-        self._wanted, self._tidies = wanted, tidies
+        self._wanted, self._tidies, self._widens = wanted, tidies, widens
         self._open(hello, _spec(hello.spec, hello))
 
     def configure(self, hello: Hello) -> None:
@@ -75,36 +85,45 @@ class Cell:
         budget_ms, self._layout = _left(csi.budget_ms, queue_ms), None
         if self.hello.clock_period_ms and csi.csi_time_ms is not None:
             csi = self._unwrapped(csi, self.hello.clock_period_ms)
+        H = _usable(csi.H)
         decision = self.controller.step(
-            csi.H,
+            H,
             budget_ms,
             user_ids=csi.user_ids,
             csi_time_ms=csi.csi_time_ms,
             apply_time_ms=csi.apply_time_ms,
             apply_until_ms=csi.apply_until_ms,
+            sounded=csi.sounded,
         )
-        beams = _reply(csi.slot, decision, queue_ms)
+        beams = self._reply(csi.slot, decision, queue_ms)
         if self.hello.precision == "single":
-            gains = self._gains.note(csi.user_ids, csi.H)
-            return single.rounded(beams, gains, self.controller.spec.noise_power)
-        return beams
+            gains = self._gains.note(csi.user_ids, H, csi.sounded)
+            beams = self._rounded(beams, gains[..., pool.places(beams)])
+        return pool.widened(beams) if self._widens else beams
 
     def observe(self, sounding: Sounding) -> None:
         """Take an estimate in. Those whom it forgets are gone even if the rest is refused."""
         if sounding.forget:
             self.controller.forget(sounding.forget)
-            self._sounded.forget(sounding.forget)
-        self._sounded.check(sounding)
+            self.sounded.forget(sounding.forget)
+        self.sounded.check(sounding)
         self._override_noise(sounding.measurement_noise)
         stamps, self._layout = sounding.csi_time_ms, None
         if self.hello.clock_period_ms:
             stamps = self._advance(stamps, self.hello.clock_period_ms)
-        self.controller.observe(sounding.H, user_ids=sounding.user_ids, csi_time_ms=stamps)
-        self._sounded.add(sounding)
+        H = _usable(sounding.H)
+        self.controller.observe(
+            H,
+            user_ids=sounding.user_ids,
+            csi_time_ms=stamps,
+            sounded=sounding.sounded,
+            terminal_ids=sounding.terminal_ids,
+        )
+        self.sounded.add(sounding)
         shape = np.shape(sounding.H)
         self._layout = shape[:-2] + shape[-1:]
         if self.hello.precision == "single":
-            self._gains.note(sounding.user_ids, sounding.H)
+            self._gains.note(sounding.user_ids, H, sounding.sounded)
 
     def decide(self, request: Request, queue_ms: float = 0.0) -> Beamformers:
         """The beams for `request`, which has already waited for `queue_ms` of its budget."""
@@ -123,13 +142,13 @@ class Cell:
         )
         if self._tidies:
             self.controller.tidy()  # where the service does it, so that a replay repeats
-        beams = _reply(request.slot, decision, queue_ms)
-        if self.hello.precision != "single":
-            return beams
-        if not decision.W.any():  # nothing to round, and perhaps no estimate yet
-            return beams._replace(W=beams.W.astype(np.complex64))
-        gains = self._gains.of(request.user_ids)
-        return single.rounded(beams, gains, self.controller.spec.noise_power)
+        beams = self._reply(request.slot, decision, queue_ms)
+        if self.hello.precision == "single" and decision.power:
+            listed = [request.user_ids[place] for place in pool.places(beams).tolist()]
+            beams = self._rounded(beams, self._gains.of(listed))
+        elif self.hello.precision == "single":  # nothing to round, and perhaps no estimate yet
+            beams = beams._replace(W=beams.W.astype(np.complex64))
+        return pool.widened(beams) if self._widens else beams
 
     def report(self, report: OutageReport) -> None:
         self.controller.report_outage(report.user_ids, report.promised_slots, report.outage_slots)
@@ -140,8 +159,8 @@ class Cell:
         if hello.clock_period_ms is not None and hello.clock_period_ms <= 0:
             raise ValueError(f"clock_period_ms must be positive, not {hello.clock_period_ms:g}")
         ageing = None
-        if hello.ageing is not None or hello.doppler_hz is not None:
-            ageing = Ageing(hello.doppler_hz, hello.ageing or "jakes")
+        if (hello.ageing, hello.doppler_hz, hello.coherent) != (None, None, None):
+            ageing = Ageing(hello.doppler_hz, hello.ageing or "jakes", hello.coherent)
         controller = Controller(
             spec,
             hello.method,
@@ -151,17 +170,43 @@ class Cell:
             ageing=ageing,
             learning=hello.learning,
             subband_width=hello.subband_width or 0.0,
+            max_layers=hello.max_layers,
+            mcs_table=hello.mcs_table,
             tidies=self._tidies,
         )
         self._prepare(controller, hello)
         self.controller, self.hello, self._spec = controller, hello, spec
         self._override = self._now_ms = self._layout = None
-        self._sounded, self._gains = SoundedUsers(), single.Gains()
+        self.sounded, self._gains = SoundedUsers(), single.Gains()
 
     def _prepare(self, controller: Controller, hello: Hello) -> None:
         for size in hello.sizes:
             if self._wanted():
                 controller.prepare(*size)
+
+    def _reply(self, slot: int, decision: Decision, queue_ms: float) -> Beamformers:
+        beams = Beamformers(
+            slot,
+            decision.W,
+            decision.served,
+            decision.outage,
+            decision.sinr_db,
+            decision.rung,
+            queue_ms,
+            *decision.stage_ms,
+            decision.elapsed_ms,
+            decision.reason,
+            decision.rate,
+            decision.mcs if self.hello.mcs_table else None,
+        )
+        count = len(decision.rate)
+        if count <= (self.hello.max_layers or count):
+            return beams
+        return pool.shortened(beams, np.flatnonzero(decision.W.reshape(-1, count).any(axis=0)))
+
+    def _rounded(self, beams: Beamformers, gains: Reals) -> Beamformers:
+        noise = self.controller.spec.noise_power
+        return single.rounded(beams, gains, noise[pool.places(beams)] if noise.size > 1 else noise)
 
     def _override_spec(self, given: CellSpec | None) -> None:
         """Put an update's own spec in force, or the hello's again, unless it already is."""
@@ -182,13 +227,19 @@ class Cell:
             self._override_spec(None if noise is None else usual._replace(measurement_noise=noise))
 
     def _check_reply_size(self, num_users: int) -> None:
+        if num_users > limits.MAX_USERS and not self.hello.max_layers:
+            raise ProtocolError(
+                f"user_ids has {num_users} users; the limit is 1 to {limits.MAX_USERS}, "
+                "unless the hello has max_layers",
+                Code.LIMIT,
+            )
         if self._layout is None:
             self._layout = self.controller.decide((), apply_time_ms=0.0).W.shape[:-1]
         *subbands, antennas = self._layout
         if not antennas:
             raise ValueError("a request needs a sounding before it, or sizes in the hello")
         try:
-            check_size(num_users, antennas, *subbands)
+            check_size(num_users, antennas, math.prod(subbands), self.hello.max_layers)
         except ProtocolError as error:
             raise ProtocolError(f"the request {error}", error.code) from None
 
@@ -221,20 +272,12 @@ def _left(budget_ms: float | None, queue_ms: float) -> float | None:
     return budget_ms
 
 
-def _reply(slot: int, decision: Decision, queue_ms: float) -> Beamformers:
-    return Beamformers(
-        slot,
-        decision.W,
-        decision.served,
-        decision.outage,
-        decision.sinr_db,
-        decision.rung,
-        queue_ms,
-        *decision.stage_ms,
-        decision.elapsed_ms,
-        decision.reason,
-        decision.rate,
-    )
+def _usable(H: Complexes) -> Complexes:
+    """A decoded channel in single precision is converted once, for the controller and `Gains`."""
+    if type(H) is not np.ndarray or H.dtype != np.complex64 or H.flags.writeable:
+        return H
+    with np.errstate(invalid="ignore"):  # what was not sounded may be a signalling NaN
+        return H.astype(np.complex128)
 
 
 def _design(hello: Hello) -> dict[str, object]:

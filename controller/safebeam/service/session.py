@@ -107,7 +107,7 @@ class Session:
         try:
             if isinstance(message, Hello):
                 if self.cell is None:
-                    self.cell = Cell(message, lambda: not self.closed, tidies=False)
+                    self.cell = Cell(message, lambda: not self.closed, tidies=False, widens=False)
                 else:
                     self.cell.configure(message)
                 return Welcome(message.revision, job.ignored or None)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from safebeam.control.roster import MOST_OBSERVED
-from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.solution import Reason
 from safebeam.spec import Spec
 from safebeam_protocol import Beamformers
@@ -25,6 +25,7 @@ _STRONGER = 2.0  # times its estimate's size, which the true channel is taken to
 _INSIDE = 1 - 4 * _ROUNDOFF
 _SMALLEST, _LARGEST = 1e-60, 1e70  # powers at which single precision has all its digits
 _REMEMBERED = 2 * MOST_OBSERVED  # users
+_FADING = 0.9  # of a gain, for each partial estimate: it outlasts a round of hops within _STRONGER
 
 
 class Gains:
@@ -33,21 +34,33 @@ class Gains:
     def __init__(self) -> None:
         self._peaks: OrderedDict[int, float] = OrderedDict()
 
-    def note(self, user_ids: Sequence[int] | None, H: Complexes) -> Reals:
-        """Returns ``‖h‖²`` for every row of `H`."""
-        gains: Reals = np.vecdot(H, H).real
-        peaks = np.atleast_2d(gains).max(axis=0).tolist()
-        for user_id, peak in zip(user_ids or range(len(peaks)), peaks, strict=True):
+    def note(self, user_ids: Sequence[int] | None, H: Complexes, sounded: Flags | None) -> Reals:
+        """Returns ``‖h‖²`` for every row of `H`; under a mask, each user's strongest of late."""
+        gains: Reals = np.vecdot(H, H).real if sounded is None else _sounded_gains(H, sounded)
+        peaks = np.maximum.reduce(gains.reshape(-1, gains.shape[-1])).tolist()
+        ids, kept = user_ids or range(len(peaks)), 0.0 if sounded is None else _FADING
+        for user_id, peak in zip(ids, peaks, strict=True):
             if peak > 0:
-                self._peaks[user_id] = peak
+                self._peaks[user_id] = max(peak, kept * self._peaks.get(user_id, 0.0))
                 self._peaks.move_to_end(user_id)
         while len(self._peaks) > _REMEMBERED:
             self._peaks.popitem(last=False)
-        return gains
+        return gains if sounded is None else self.of(ids)
 
     def of(self, user_ids: Sequence[int]) -> Reals:
         """NaN for a user that is not remembered, which covers no promise."""
         return np.array([self._peaks.get(user_id, math.nan) for user_id in user_ids])
+
+
+def _sounded_gains(H: Complexes, sounded: Flags) -> Reals:
+    """An antenna that was not sounded counts as the mean of those that were."""
+    mask = np.atleast_1d(sounded)
+    if mask.shape[-1] == 1:
+        with np.errstate(all="ignore"):
+            return np.where(mask[..., 0], np.vecdot(H, H).real, 0.0)
+    H = np.where(mask, H, 0)
+    gains: Reals = np.vecdot(H, H).real * H.shape[-1] / np.maximum(mask.sum(axis=-1), 1)
+    return gains
 
 
 def with_room(spec: Spec) -> Spec:
@@ -62,20 +75,26 @@ def with_room(spec: Spec) -> Spec:
 
 def rounded(beams: Beamformers, gains: Reals, noise_power: Reals) -> Beamformers:
     """`beams`, which were designed `with_room`, as they go on the wire. `gains` are ‖h‖²."""
-    assert beams.reason is not None
     assert beams.rate is not None
-    power = np.vecdot(beams.W, beams.W).real.sum(axis=-1, keepdims=True)
+    entries = beams.W.reshape(*beams.W.shape[:-2], 1, -1)
+    power = np.vecdot(entries, entries).real
     if power.max() > _LARGEST:
         raise ValueError("precision single cannot hold these beams; scale H and noise_power")
-    sinr_db = np.round(beams.sinr_db - _ROOM_DB, 9)
-    sizes = np.sqrt(gains * power / noise_power)
-    covered = _STRONGER * _ROUNDOFF * sizes * (1 + 10 ** (-sinr_db / 20)) < _ROOM
-    lost = beams.served & ~(covered & (power > _SMALLEST))
+    sinr_db = (beams.sinr_db - _ROOM_DB).round(9)
+    sizes = np.sqrt(gains / noise_power * power) * (1 + np.exp(sinr_db * (-math.log(10) / 20)))
+    lost = beams.served > ((sizes < _ROOM / (_STRONGER * _ROUNDOFF)) & (power > _SMALLEST))
+    rate = np.maximum(beams.rate - 2 * math.log2(1 + _ROOM), 0)
+    beams = beams._replace(W=beams.W.astype(np.complex64, order="C"), sinr_db=sinr_db, rate=rate)
+    return _withdrawn(beams, lost) if np.count_nonzero(lost) else beams
+
+
+def _withdrawn(beams: Beamformers, lost: Flags) -> Beamformers:
+    assert beams.reason is not None
+    assert beams.rate is not None
     whole = ~lost.reshape(-1, lost.shape[-1]).any(axis=0)
     return beams._replace(
-        W=beams.W.astype(np.complex64),
         served=beams.served & ~lost,
-        sinr_db=sinr_db,
         reason=np.where(lost, np.uint8(Reason.NOT_ROBUST), beams.reason),
-        rate=whole * np.maximum(beams.rate - 2 * np.log2(1 + _ROOM), 0),
+        rate=whole * beams.rate,
+        mcs=None if beams.mcs is None else np.where(whole, beams.mcs, np.int8(-1)),
     )
