@@ -78,6 +78,16 @@ def test_a_slow_user_that_seldom_sounds_is_not_taken_for_stamps_in_microseconds(
     assert findings("two hops", 3, stamp=lambda slot: 40.0 * slot, hello=hello) == []
 
 
+def test_a_mistake_that_begins_late_is_found_in_the_next_stretch():
+    watch, rng, found = Watch(), np.random.default_rng(6), {}
+    watch.see(HELLO)
+    for slot in range(9000):
+        H = circular(rng, (4, 4))[:, [0, 1, 2, 3 if slot < 5000 else 0]]
+        found |= dict.fromkeys(watch.see(Sounding(slot, H, slot)), slot)
+    ((finding, slot),) = found.items()
+    assert (finding.mistakes, 8192 < slot < 8704) == ((Mistake.ANTENNAS,), True)
+
+
 def test_nacks_of_a_pool_show_a_conjugate():
     (finding,) = findings("two hops", 4, estimate=np.conj)
     assert Mistake.CONJUGATED in finding.mistakes

@@ -27,6 +27,9 @@ _log = logging.getLogger("safebeam.service")
 
 _SHARE = 0.25  # of the estimates, which go to each of the checks that need no unbroken run
 _GOLDEN = 0.6180339887498949  # picks them without falling into step with users' turns
+# Most mistakes are there from the hello on, and soundings come in every slot. So after the first
+# round of them, only a stretch of each round is examined.
+_ROUND, _STRETCH = 4096, 512
 _HELD = 8  # soundings that wait for a reply, since a request tends to follow them at once
 
 
@@ -46,6 +49,7 @@ class Watch:
         found: list[Finding | None] = []
         if isinstance(message, Hello):
             found = self._catch_up(0)
+            self._count *= message is self._hello
             self._hello, self._spec = message, message.spec
         elif isinstance(message, Sounding):
             self._soundings.append(message)
@@ -96,9 +100,12 @@ class Watch:
         if (layout := update.band.shape[::2]) != self._layout:
             self._start(layout)
         self._count += 1
+        self._reports.note(update)
+        resting = self._count > _ROUND and self._count % _ROUND > _STRETCH
+        if resting and isinstance(update.message, Sounding):
+            return []
         turn = self._count * _GOLDEN % 1
         with np.errstate(all="ignore"):
-            self._reports.note(update)
             found: list[Finding | None] = [*self._estimates.add(update)]
             if turn < _SHARE:
                 found.append(self._antennas.add(update))
