@@ -9,7 +9,7 @@
  *     -k COMB      measures only one subband in COMB at a time, and says so in a mask
  *     -t ROWS      takes so many rows at a time as one terminal's antennas; needs -p
  *     -l LAYERS    lets the controller choose at most so many users
- *     -m TABLE     asks for an MCS from 64qam or 256qam, and reports blocks
+ *     -m TABLE     asks for an MCS from 64qam or 256qam, and reports blocks; needs -r
  *     -c           says that its phases are coherent
  */
 

@@ -20,7 +20,7 @@ def shortened(beams: Beamformers, chosen: NDArray[np.intp]) -> Beamformers:
     left_out = np.where(first, first, np.uint8(_NOT_ADMITTED))
     left_out[chosen] = 0
     listed: dict[str, Any] = {
-        name: values[..., chosen] if name == "W" else values.take(chosen, axis=-1)
+        name: np.ascontiguousarray(values[..., chosen])
         for name in ("W", "reason", *_BLANKS)
         if (values := getattr(beams, name)) is not None
     }

@@ -29,6 +29,7 @@ from safebeam_protocol.fields import check_size
 
 # What is left of a budget that was all spent in the queue: the quickest rung still answers.
 _LEAST_BUDGET_MS = 1e-3
+_ROUNDING = 1e-6  # of a decision's power, which may be summed in single precision
 
 
 class Cell:
@@ -199,10 +200,12 @@ class Cell:
             decision.rate,
             decision.mcs if self.hello.mcs_table else None,
         )
-        count = len(decision.rate)
-        if count <= (self.hello.max_layers or count):
+        layers = self.hello.max_layers
+        if layers is None or len(decision.rate) <= layers:
             return beams
-        return pool.shortened(beams, np.flatnonzero(decision.W.reshape(-1, count).any(axis=0)))
+        if self._widens and self.hello.precision != "single":
+            return beams
+        return _shortened(beams, decision.power)
 
     def _rounded(self, beams: Beamformers, gains: Reals) -> Beamformers:
         noise = self.controller.spec.noise_power
@@ -270,6 +273,16 @@ def _left(budget_ms: float | None, queue_ms: float) -> float | None:
     if budget_ms is not None and budget_ms > 0:
         return max(budget_ms - queue_ms, _LEAST_BUDGET_MS)
     return budget_ms
+
+
+def _shortened(beams: Beamformers, power: float) -> Beamformers:
+    """All of a pool's `W` is read only if those with an outage under 1 lack some of its `power`."""
+    count = beams.W.shape[-1]
+    hopeful = np.flatnonzero(np.minimum.reduce(beams.outage.reshape(-1, count)) < 1)
+    short = pool.shortened(beams, hopeful)
+    if np.vdot(short.W, short.W).real >= power * (1 - _ROUNDING):
+        return short
+    return pool.shortened(beams, np.flatnonzero(beams.W.reshape(-1, count).any(axis=0)))
 
 
 def _usable(H: Complexes) -> Complexes:

@@ -83,7 +83,8 @@ def rounded(beams: Beamformers, gains: Reals, noise_power: Reals) -> Beamformers
     sinr_db = (beams.sinr_db - _ROOM_DB).round(9)
     sizes = np.sqrt(gains / noise_power * power) * (1 + np.exp(sinr_db * (-math.log(10) / 20)))
     lost = beams.served > ((sizes < _ROOM / (_STRONGER * _ROUNDOFF)) & (power > _SMALLEST))
-    rate = np.maximum(beams.rate - 2 * math.log2(1 + _ROOM), 0)
+    # The rate of an MCS is its table's, and lies 2 dB under what the beams were designed for.
+    rate = np.maximum(beams.rate - 2 * math.log2(1 + _ROOM), 0) if beams.mcs is None else beams.rate
     beams = beams._replace(W=beams.W.astype(np.complex64, order="C"), sinr_db=sinr_db, rate=rate)
     return _withdrawn(beams, lost) if np.count_nonzero(lost) else beams
 

@@ -1,15 +1,18 @@
 """Masks, terminals, pools and MCS: through the service, and into its recordings."""
 
 import csv
+from dataclasses import replace
 
 import msgpack
 import numpy as np
 import pytest
 
 import safebeam as sb
+from safebeam.control.decision import nobody_known
 from safebeam.service import Cell, single
 from safebeam.service.recorder import Recorder
-from safebeam_protocol import CellSpec, Code, Csi, Hello, Request, Sounding, encode, pool
+from safebeam_protocol import CellSpec, Code, Csi, Hello, Request, Sounding, decode, encode, pool
+from safebeam_protocol.mcs import EFFICIENCIES
 from safebeam_sim.runs import recording
 from safebeam_sim.runs.export import export_log
 from safebeam_sim.runs.replay import Changes, replay_recording
@@ -80,6 +83,17 @@ def test_an_update_takes_a_mask_and_lists_only_its_layers():
         (beams,) = queue.replies(Csi(slot, sent.H, csi_time_ms=slot, sounded=sent.sounded))
     assert (len(beams.left_out), beams.W.shape[2] <= 2) == (4, True)
     assert (beams.mcs >= 0).all()
+    assert beams.rate.tolist() == [EFFICIENCIES["256qam"][index] for index in beams.mcs]
+
+
+@pytest.mark.parametrize(("beams", "listed"), [([0, 1, 0.1, 0], [1, 2]), ([0, 0, 0, 0], [0])])
+def test_a_beam_without_a_promise_is_listed_and_so_is_one_user_at_least(monkeypatch, beams, listed):
+    cell, W = Cell(HELLO, widens=False), np.array([beams], complex)
+    decision = replace(nobody_known((1, 1), 4, False), W=W, power=np.vdot(W, W).real)
+    decision.outage[W[0] == 1] = 0.1
+    monkeypatch.setattr(cell.controller, "step", lambda *_, **__: decision)
+    reply = decode(encode(cell.solve(Csi(0, np.ones((4, 1))))))
+    assert (pool.places(reply).tolist(), pool.widened(reply).W.tolist()) == (listed, [beams])
 
 
 def test_a_hello_without_the_new_fields_gets_none_back():
