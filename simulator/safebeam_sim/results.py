@@ -33,6 +33,8 @@ class Channels(NamedTuple):
     present: Flags  # (slots, users)
     fed_back: Flags  # (slots,) whether this slot's CSI reached the base station
     W: Complexes  # (slots, antennas, users) as transmitted
+    sounded: Flags  # (slots, users, antennas or 1) what `csi` covers
+    interference: Reals  # (slots, users) from other cells, in multiples of the noise power
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +90,27 @@ class Run:
     def outage_target(self) -> Reals:
         return np.full(self.scenario.users, self.scenario.spec.outage)
 
+    @property
+    def counted(self) -> Flags:
+        """Whether the slot counts, which the first do not while the designs settle."""
+        return np.arange(self.slots) >= self.scenario.first_counted
+
     @cached_property
-    def outcomes(self) -> Outcomes:
+    def judged(self) -> Outcomes:
+        """Of every slot, counted or not."""
         arrays = self.present, self.served, self.sinr_db, self.promised_sinr_db, self.rate
         return judge(self.scenario, *arrays)
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """What all results rest on: nothing is wanted or carried in slots that do not count."""
+        if not self.scenario.first_counted:
+            return self.judged
+        return Outcomes._make((each.T * self.counted).T for each in self.judged)
+
+    @property
+    def mean_power(self) -> float | None:
+        return _share(self.power[self.counted].sum(), self.counted.sum())
 
     @property
     def in_outage(self) -> Flags:
@@ -106,7 +125,8 @@ class Run:
     @property
     def goodputs(self) -> list[float | None]:
         """Each user's, over the slots in which it was present; None if there were none."""
-        return list(map(_share, self.outcomes.goodput.sum(axis=0), self.present.sum(axis=0)))
+        slots = self.present[self.counted].sum(axis=0)
+        return list(map(_share, self.outcomes.goodput.sum(axis=0), slots))
 
     def refusals(self) -> dict[str, float]:
         """By the name of each reason, its share of what the users wanted.
@@ -141,7 +161,11 @@ class Run:
         """Channels, CSI and beams, a block at a time, since a long run's do not fit in memory."""
         for kind, fields in self._records():
             if kind == "channels" and fields["first"] < self.slots:
-                yield Channels(*(fields[name] for name in Channels._fields))
+                older: dict[str, Any] = {  # logs lack these
+                    "sounded": np.ones((*fields["H"].shape[:-1], 1), np.bool_),
+                    "interference": np.zeros(fields["present"].shape),
+                }
+                yield Channels(*((older | fields)[name] for name in Channels._fields))
 
     def summary(self) -> dict[str, Any]:
         """The run in plain JSON values; None stands for a share of nothing."""
@@ -160,6 +184,7 @@ class Run:
             "objective": scenario.controller.objective,
             "slots": self.slots,
             "complete": self.slots == scenario.slots,
+            "settle_slots": scenario.first_counted,
             "outage_target": self.outage_target.tolist(),
             "outage_promised": list(map(_share, broken, served)),
             "outage_delivered": list(map(_share, in_outage, present)),
@@ -168,7 +193,7 @@ class Run:
             "served_slots": served,
             "refusals": self.refusals(),
             "goodput": self.goodputs,
-            "mean_power": _share(self.power.sum(), self.slots),
+            "mean_power": self.mean_power,
             "updates": int(self.due.sum()),
             "deadline_miss_fraction": _share(self.missed.sum(), self.due.sum()),
             "latency_ms": {

@@ -18,6 +18,7 @@ from safebeam_sim.station.peers import LocalCell
 from safebeam_sim.station.requests import cell_spec
 
 _REHEARSAL_SLOTS = 1024  # 32 reports, each of which can add up to 2 dB of back-off
+_MOST_REHEARSALS = 8  # of a run that is shorter
 
 
 def baseline_of(scenario: Scenario) -> Scenario:
@@ -45,18 +46,21 @@ def settled_cell(
 ) -> LocalCell:
     """The scenario's design in this process, ready for its first slot.
 
-    For the most rate, a rival's outer loop has to climb by 10 dB or so, and loses most blocks
-    meanwhile. So it starts from the back-offs that it reaches in an unscored rehearsal.
+    A rival's outer loop may have to move by 10 dB or so, and loses blocks or wastes power
+    meanwhile. So it starts from the back-offs that it reaches in an unscored rehearsal. It forgets
+    the channels, which would be the run's future; `Scenario.first_counted` lets it learn them.
 
     Args:
         rewind: Gives a new `take`, which begins at the run's first slot.
     """
     cell = LocalCell(scenario, spec)
-    if isinstance(cell.design, ZeroForcing) and scenario.for_rate:
-        short = with_overrides(scenario, {"slots": min(scenario.slots, _REHEARSAL_SLOTS)})
-        station = BaseStation(in_lockstep(short), spec, rewind(), lambda kind, fields: None)
-        run_slots(station, Conversation(cell, watch))
-        cell.design.forget_channels()
+    if isinstance(cell.design, ZeroForcing):
+        slots = min(scenario.slots, _REHEARSAL_SLOTS)
+        short = in_lockstep(with_overrides(scenario, {"slots": slots, "settle_slots": 0}))
+        for _ in range(min(_REHEARSAL_SLOTS // slots, _MOST_REHEARSALS)):
+            station = BaseStation(short, spec, rewind(), lambda kind, fields: None)
+            run_slots(station, Conversation(cell, watch))
+            cell.design.forget_channels()
     return cell
 
 

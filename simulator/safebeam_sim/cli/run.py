@@ -66,7 +66,7 @@ def run(
     baseline: Annotated[
         str | None,
         Option(
-            metavar="nominal|zf|rzf", help="The design to compare with.", show_default="nominal"
+            metavar="nominal|zf|rzf|pad", help="The design to compare with.", show_default="nominal"
         ),
     ] = None,
     no_baseline: Annotated[bool, Option("--no-baseline", help="Compare with none.")] = False,

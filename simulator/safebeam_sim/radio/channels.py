@@ -23,7 +23,7 @@ class Statistics(NamedTuple):
 
 class Multipath(Protocol):
     statistics: Statistics
-    delays_ns: Reals  # (users, paths)
+    delays_ns: Reals  # (users, paths); if they move, with a first axis for the slots last taken
 
     def take(self, count: int) -> Complexes:
         """Each path's gains in the next `count` slots, as (count, users, paths, antennas)."""
@@ -94,17 +94,22 @@ class Ofdm:
     def __init__(self, paths: Multipath, scenario: Scenario, rng: np.random.Generator) -> None:
         self.statistics, self._paths, self._rng = paths.statistics, paths, rng
         count = scenario.band.subcarriers
-        places = (np.arange(count) + 0.5) / count - 0.5
-        turns = -2j * np.pi * 1e-6 * paths.delays_ns[:, None, :]
-        self._middles = np.exp(turns * frequencies_khz(scenario)[:, None])
-        self._offsets = np.exp(scenario.band.spacing_khz * places[:, None, None, None] * turns.mT)
+        self._offsets_khz = scenario.band.spacing_khz * ((np.arange(count) + 0.5) / count - 0.5)
+        self._middles_khz = frequencies_khz(scenario)[:, None]
+        self._tune()
+
+    def _tune(self) -> None:
+        self._turns = -2j * np.pi * 1e-6 * self._paths.delays_ns[..., None, :]
+        self._middles = np.exp(self._turns * self._middles_khz)
 
     def take(self, count: int) -> tuple[Complexes, Complexes]:
         gains = self._paths.take(count)
+        if self._paths.delays_ns.ndim > 2:
+            self._tune()
         scored = sounded = np.ascontiguousarray((self._middles @ gains).swapaxes(1, 2))
-        if len(self._offsets) > 1:
-            chosen = (len(self._offsets) * self._rng.random(count)).astype(np.intp)
-            turned = self._offsets[chosen] * gains
+        if len(self._offsets_khz) > 1:
+            chosen = (len(self._offsets_khz) * self._rng.random(count)).astype(np.intp)
+            turned = np.exp(self._offsets_khz[chosen, None, None, None] * self._turns.mT) * gains
             scored = np.ascontiguousarray((self._middles @ turned).swapaxes(1, 2))
         return scored, sounded
 

@@ -8,36 +8,32 @@ import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam_sim.radio.channels import SECTOR, path_gain, white_statistics
-from safebeam_sim.scenario import Scenario
+from safebeam_sim.scenario.model import Channel, Scenario
 
-_RAYS = 16  # in a cluster
-_DELAY_FACTOR = 2.3  # how much wider the delays lie than their power does
-_SHADOWING_DB = 3.0  # of a cluster
+RAYS = 16  # in a cluster
+DELAY_FACTOR = 2.3  # how much wider the delays lie than their power does
+SHADOWING_DB = 3.0  # of a cluster
 # Degrees.
-_DOWNTILT, _ELEVATION_SPREAD = 10.0, 5.0  # of the clusters, at the array
+DOWNTILT, _ELEVATION_SPREAD = 10.0, 5.0  # of the clusters, at the array
 _DEPARTURE_SPREAD, _ARRIVAL_SPREAD = 3.0, 15.0  # of a cluster's rays
 
 
 class Clustered:
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         channel, users = scenario.channel, scenario.users
-        clusters, rays = (users, channel.clusters, 1), (users, channel.clusters, _RAYS)
-        delays = np.sort(rng.exponential(_DELAY_FACTOR, clusters), axis=1)
+        clusters, rays = (users, channel.clusters, 1), (users, channel.clusters, RAYS)
+        delays = np.sort(rng.exponential(DELAY_FACTOR, clusters), axis=1)
         delays -= delays[:, :1]
-        shadowing = 10 ** (rng.normal(0, _SHADOWING_DB, clusters) / 10)
-        powers = np.repeat(shadowing * np.exp(-delays * (1 - 1 / _DELAY_FACTOR)), _RAYS, axis=2)
+        shadowing = 10 ** (rng.normal(0, SHADOWING_DB, clusters) / 10)
+        powers = np.repeat(shadowing * np.exp(-delays * (1 - 1 / DELAY_FACTOR)), RAYS, axis=2)
         powers /= powers.sum(axis=(1, 2), keepdims=True)
         bearing = rng.uniform(-SECTOR, SECTOR, (users, 1, 1))
-        spread = rng.laplace(0, channel.angle_spread_deg / np.sqrt(2), clusters)
-        azimuths = bearing + np.radians(spread + rng.normal(0, _DEPARTURE_SPREAD, rays))
-        tilts = rng.normal(_DOWNTILT, _ELEVATION_SPREAD, clusters)
-        elevations = np.radians(tilts + rng.normal(0, _DEPARTURE_SPREAD, rays))
-        arrivals = np.radians(rng.uniform(0, 360, clusters) + rng.normal(0, _ARRIVAL_SPREAD, rays))
+        azimuths, elevations, arrivals = ray_angles(channel, bearing, rays, rng)
         if channel.rician_k_db is not None:
             factor = 10 ** (channel.rician_k_db / 10)
             powers /= factor + 1
             powers[:, 0, 0] += factor / (factor + 1)
-            azimuths[:, 0, 0], elevations[:, 0, 0] = bearing[:, 0, 0], np.radians(_DOWNTILT)
+            azimuths[:, 0, 0], elevations[:, 0, 0] = bearing[:, 0, 0], np.radians(DOWNTILT)
         gain = np.full(users, path_gain(channel))
         amplitudes = np.sqrt(gain[:, None, None] * powers) * np.exp(2j * np.pi * rng.random(rays))
         responses = _responses(azimuths, elevations, channel.array_rows, scenario.antennas)
@@ -52,6 +48,19 @@ class Clustered:
         slots = np.arange(self._next - count, self._next)
         gains: Complexes = np.exp(self._turns[:, :, None, :] * slots[:, None]) @ self._rays
         return gains.transpose(2, 0, 1, 3)
+
+
+def ray_angles(
+    channel: Channel, bearing: Reals, rays: tuple[int, ...], rng: np.random.Generator
+) -> tuple[Reals, Reals, Reals]:
+    """Azimuths about `bearing` and elevations at the array, and angles at the user, in radians."""
+    clusters = *rays[:-1], 1
+    spread = rng.laplace(0, channel.angle_spread_deg / np.sqrt(2), clusters)
+    azimuths = bearing + np.radians(spread + rng.normal(0, _DEPARTURE_SPREAD, rays))
+    tilts = rng.normal(DOWNTILT, _ELEVATION_SPREAD, clusters)
+    elevations = np.radians(tilts + rng.normal(0, _DEPARTURE_SPREAD, rays))
+    arrivals = np.radians(rng.uniform(0, 360, clusters) + rng.normal(0, _ARRIVAL_SPREAD, rays))
+    return azimuths, elevations, arrivals
 
 
 def _responses(azimuths: Reals, elevations: Reals, num_rows: int, num_antennas: int) -> Complexes:

@@ -55,7 +55,7 @@ def _run_arrays(log: Path, matrices: bool) -> Arrays:
         "served": run.served,
         "sinr_db": run.sinr_db,
         "target_sinr_db": np.broadcast_to(run.target_sinr_db, shape),
-        "in_outage": spread(run.in_outage),
+        "in_outage": spread(run.judged.in_outage),
         "promised_sinr_db": run.promised_sinr_db,
         "predicted_outage": run.predicted_outage,
         "power": run.power,
@@ -65,10 +65,12 @@ def _run_arrays(log: Path, matrices: bool) -> Arrays:
         "latency_ms": run.latency_ms,
     } | {f"{stage}_ms": times for stage, times in run.stage_ms.items()}
     arrays |= {"reason": run.reason, "rate": spread(run.rate)}
-    arrays["goodput"] = spread(run.outcomes.goodput)
+    arrays["goodput"] = spread(run.judged.goodput)
+    if run.scenario.first_counted:
+        arrays["counted"] = run.counted
     if matrices and run.slots and run.scenario.log_matrices:
         blocks = list(run.channels())
-        for name in ("H", "csi", "W"):
+        for name in ("H", "csi", "W", "sounded", "interference"):
             arrays[name] = np.concatenate([getattr(block, name) for block in blocks])
     return arrays
 

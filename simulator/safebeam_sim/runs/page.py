@@ -14,7 +14,8 @@ from safebeam_sim.scenario.model import RIVALS, Scenario
 # multiple of the target.
 _CLOSE = 1.6
 
-_FADINGS = {name.lower(): name for name in ("Jakes", "Gauss-Markov", "clustered", "UMi", "UMa")}
+_FADINGS = {name.lower(): name for name in ("Jakes", "Gauss-Markov", "UMi", "UMa")}
+_FADINGS |= {name: name for name in ("clustered", "drifting")}
 _REFUSALS = {"learning": "still learning", "awaiting_csi": "awaiting CSI"}
 
 
@@ -46,7 +47,12 @@ def _describe(scenario: Scenario) -> str:
         f"{scenario.period_ms:g} ms in {scenario.clock}, {channels}, "
         f"CSI model {scenario.csi_model}, seed {scenario.seed}."
     )
-    return f"{setting} {scenario.description}".strip()
+    return " ".join(filter(None, (setting, settling_text(scenario), scenario.description)))
+
+
+def settling_text(scenario: Scenario) -> str:
+    slots = scenario.first_counted
+    return f"The first {slots:,} slots are left out for every design, to settle." if slots else ""
 
 
 def _failure(run: Run) -> str:
@@ -61,7 +67,7 @@ def refusal_texts(run: Run) -> list[str]:
 
 
 def total_goodput(run: Run) -> float:
-    return float(run.outcomes.goodput.sum() / max(run.slots, 1))
+    return float(run.outcomes.goodput.sum() / max(run.counted.sum(), 1))
 
 
 def verdict(run: Run) -> Marked:
@@ -69,7 +75,7 @@ def verdict(run: Run) -> Marked:
     if broken := _num_over(run, promised_outage(run)):
         return Marked(f"{method} broke its outage promise to {broken} of {users} users", "bad")
     over = _num_over(run, delivered := delivered_outage(run))
-    if not run.served.any():
+    if not run.outcomes.promised.any():
         outcome = f", and {over} of {users} users missed the outage target" if over else ""
         return Marked(f"{method} promised nothing{outcome}", "bad" if over else "warn")
     if over:
@@ -108,12 +114,9 @@ def _findings(runs: Sequence[Run]) -> list[str]:
         if run.scenario.for_rate:
             finding += f"; all together carried {number(total_goodput(run))} bit/s/Hz"
         elif (
-            run is not chosen
-            and run.slots == chosen.slots
-            and run.power.any()
-            and chosen.power.any()
+            run is not chosen and run.slots == chosen.slots and run.mean_power and chosen.mean_power
         ):
-            saved_db = 10 * math.log10(chosen.power.mean() / run.power.mean())
+            saved_db = 10 * math.log10(chosen.mean_power / run.mean_power)
             finding += f", with {abs(saved_db):.2f} dB {'less' if saved_db > 0 else 'more'} power"
         findings.append(f"{finding}.")
     if refusals := refusal_texts(chosen):

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from safebeam_sim.report.page import tenths
 from safebeam_sim.results import Run
-from safebeam_sim.runs.page import refusal_texts, total_goodput, verdict
+from safebeam_sim.runs.page import refusal_texts, settling_text, total_goodput, verdict
 from safebeam_sim.scenario.model import RIVALS
 
 
@@ -38,8 +38,8 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
         f"{scenario.clock}, seed {scenario.seed}",
         style="bold",
     )
-    if scenario.description:
-        out.print(scenario.description)
+    for text in filter(None, (scenario.description, settling_text(scenario))):
+        out.print(text)
     failure = f"SINR below {_span(scenario.spec.sinr_db, '{:g}'.format)} dB"
     failure = "the most goodput, with a lost block" if scenario.for_rate else failure
     out.print(

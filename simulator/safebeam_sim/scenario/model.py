@@ -1,7 +1,7 @@
 """The keys of a scenario, with their defaults and limits. docs/simulator.md explains each."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     BaseModel,
@@ -25,6 +25,8 @@ GAUSSIAN_FADING = ("jakes", "gauss-markov")
 
 # The share of a real-time slot that the controller may use; the rest is for the round trip.
 _BUDGET_SHARE = 0.5
+# Soundings of each entry that are left out against `pad`, whose filters have by then been fitted.
+_SETTLING_SOUNDINGS = 20
 
 
 def _listed(value: Any) -> Any:
@@ -43,9 +45,9 @@ Correlation = Annotated[float, Field(ge=0, lt=1)]
 Decibels = Annotated[float, Field(ge=-100, le=100)]
 Slots = Annotated[int, Field(ge=0, le=10_000)]
 Positives = Annotated[tuple[Positive, ...], *_OneOrMore]
-Fading = Literal[
-    "jakes", "gauss-markov", "clustered", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "umi", "uma"
-]
+MeanSlots = Annotated[float, Field(ge=1)]
+SionnaFading = Literal["cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "umi", "uma"]
+Fading = Literal["jakes", "gauss-markov", "clustered", "drifting", SionnaFading]
 
 
 class Section(BaseModel):
@@ -54,10 +56,8 @@ class Section(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _truth_is_not_a_number(cls, value: Any, info: ValidationInfo) -> Any:
-        if (
-            isinstance(value, bool)
-            and cls.model_fields[str(info.field_name)].annotation is not bool
-        ):
+        kind = cls.model_fields[str(info.field_name)].annotation
+        if isinstance(value, bool) and kind not in (bool, bool | None):
             raise PydanticCustomError("not_a_switch", "should be a number or a name")
         return value
 
@@ -81,6 +81,8 @@ class Channel(Section):
     cross_polarised: bool = False
     clusters: Annotated[int, Field(ge=1, le=100)] = 12
     angle_spread_deg: Annotated[float, Field(ge=0, le=180)] = 15.0
+    lifetime_m: Annotated[float, Field(ge=0.1)] = 20.0
+    turn_m: Annotated[float, Field(ge=0.1)] = 20.0
     rician_k_db: Annotated[float, Field(ge=-60, le=60)] | None = None
     correlation: Correlation = 0.0
     distance_m: Annotated[tuple[Annotated[float, Field(ge=1, le=1e8)], ...], *_OneOrMore] | None = (
@@ -91,7 +93,7 @@ class Channel(Section):
 
     @property
     def from_sionna(self) -> bool:
-        return self.fading not in (*GAUSSIAN_FADING, "clustered")
+        return self.fading in get_args(SionnaFading)
 
 
 class Band(Section):
@@ -128,6 +130,11 @@ class Csi(Section):
     random_phase: bool = False
     timing_ns: NonNegative = 0.0
     gain_db: Annotated[float, Field(ge=0, le=40)] = 0.0
+    reciprocity_db: Annotated[float, Field(ge=0, le=40)] = 0.0
+    reciprocity_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
+    junk_tones: Annotated[int, Field(ge=0)] = 0
+    junk_db: Decibels = 10.0
+    peak_scaled: bool = False
     stated_scale: NonNegative = 1.0
     withhold: bool = False
     delay_slots: Slots = 0
@@ -136,6 +143,7 @@ class Csi(Section):
     turns: Annotated[int, Field(ge=1, le=1024)] = 1
     hops: Annotated[int, Field(ge=1, le=64)] = 1
     comb: Annotated[int, Field(ge=1, le=16)] = 1
+    missing_antennas: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
     @property
     def stated_as_bounded(self) -> bool:
@@ -143,8 +151,15 @@ class Csi(Section):
 
 
 class Traffic(Section):
-    stay_slots: Annotated[float, Field(ge=1)] | None = None
-    away_slots: Annotated[float, Field(ge=1)] = 100.0
+    stay_slots: MeanSlots | None = None
+    away_slots: MeanSlots = 100.0
+
+
+class Interference(Section):
+    receiver_db: Decibels | None = None
+    sounding_db: Decibels | None = None
+    burst_slots: MeanSlots = 10.0
+    gap_slots: MeanSlots = 190.0
 
 
 class Control(Section):
@@ -153,7 +168,10 @@ class Control(Section):
     objective: Annotated[Literal["power", "rate"], _Folded] = "power"
     overload: Annotated[Literal["admit", "relax"], _Folded] = "admit"
     ageing: Annotated[Literal["known", "learned", "ignored"], _Folded] = "known"
+    coherent: bool | None = None
     learning: bool = False
+    report_slots: Annotated[Slots, Field(ge=1)] | None = None
+    report_delay_slots: Slots = 0
     budget_ms: Positive | None = None
     latency_ms: NonNegative = 0.0
     hold_slots: Slots = 0
@@ -174,6 +192,7 @@ class Scenario(Section):
     terminal_antennas: Annotated[int, Field(ge=1, le=4)] = 1
     subbands: Annotated[int, Field(ge=1, le=limits.MAX_SUBBANDS)] = 1
     slots: Annotated[int, Field(ge=1)] = 1000
+    settle_slots: Annotated[int, Field(ge=0)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     clock: Annotated[Literal["lockstep", "realtime"], _Folded] = "lockstep"
     period_ms: Annotated[float, Field(ge=0.01, le=60_000)] = 1.0
@@ -185,6 +204,7 @@ class Scenario(Section):
     trace: Trace = Trace()
     csi: Csi = Csi()
     traffic: Traffic = Traffic()
+    interference: Interference = Interference()
     controller: Control = Control()
 
     @property
@@ -197,6 +217,18 @@ class Scenario(Section):
     @property
     def for_rate(self) -> bool:
         return self.controller.objective == "rate"
+
+    @property
+    def terminals(self) -> int:
+        return self.users // self.terminal_antennas
+
+    @property
+    def first_counted(self) -> int:
+        """The slots before it are left out of the results, for every design alike."""
+        if self.settle_slots is not None or self.baseline != "pad":
+            return self.settle_slots or 0
+        csi = self.csi
+        return min(_SETTLING_SOUNDINGS * csi.interval_slots * csi.turns * csi.hops, self.slots // 2)
 
     @property
     def band_shape(self) -> tuple[int, ...]:
@@ -217,6 +249,8 @@ class Scenario(Section):
         """Every key, so that the scenario stays the same whatever the defaults become."""
         keys = self.model_dump(exclude_none=True)
         keys["csi"]["model"] = self.csi_model
+        if self.first_counted:
+            keys["settle_slots"] = self.first_counted
         return keys
 
     @property
@@ -232,6 +266,25 @@ class Scenario(Section):
         return max(slots, 1) if self.clock == "realtime" else slots
 
     @property
+    def decide_slots(self) -> int | None:
+        """Slots between requests, or None if each update of CSI is its own request."""
+        if self._needing_requests() is None:
+            return None
+        return self.controller.decide_slots or self.csi.interval_slots
+
+    def _needing_requests(self) -> str | None:
+        """A key under which beams rest on more than the newest CSI, if there is one."""
+        csi = self.csi
+        needs = {
+            "controller.decide_slots": self.controller.decide_slots,
+            "csi.turns": csi.turns > 1,
+            "csi.hops": csi.hops > 1,
+            "csi.comb": csi.comb > 1,
+            "csi.missing_antennas": csi.missing_antennas,
+        }
+        return next((key for key, needed in needs.items() if needed), None)
+
+    @property
     def promise_slots(self) -> int:
         """For how many slots in a row one update's beams are promised."""
         control = self.controller
@@ -241,7 +294,7 @@ class Scenario(Section):
     def ages(self) -> bool:
         """Whether the controller is told that beams are used later than their CSI was measured."""
         oldest = self.csi.delay_slots + self.latency_slots + self.promise_slots - 1
-        timed = oldest > 0 or self.controller.decide_slots is not None
+        timed = oldest > 0 or self.decide_slots is not None
         return timed and self.controller.ageing != "ignored"
 
     @field_validator("version")
@@ -279,11 +332,19 @@ class Scenario(Section):
             check_size(self.users, self.antennas, self.subbands)
         except ValueError as error:
             raise ValueError(f"the scenario {error}") from None
+        if self._knows("slots") and self.first_counted >= self.slots:
+            raise ValueError(f"settle_slots must be less than slots, {self.slots}")
         self._check_array()
+        if self._knows("subbands"):
+            self._check_soundings()
         self._check_decisions()
         if self.for_rate:
             self._check_rate()
         return self
+
+    def _knows(self, size: str) -> bool:
+        """A size that is left to a trace is checked once the trace has given it."""
+        return self.trace.file is None or size in self.model_fields_set
 
     def _check_array(self) -> None:
         channel = self.channel
@@ -302,6 +363,13 @@ class Scenario(Section):
         if self.trace.file is not None and self.band.subcarriers > 1:
             raise ValueError("band.subcarriers must be 1: a trace has nothing between its subbands")
 
+    def _check_soundings(self) -> None:
+        csi, subbands = self.csi, self.subbands
+        if csi.hops * csi.comb > subbands:
+            raise ValueError(f"csi.hops times csi.comb must be at most subbands, {subbands}")
+        if csi.junk_tones >= subbands:
+            raise ValueError(f"csi.junk_tones must be less than subbands, {subbands}")
+
     def _check_decisions(self) -> None:
         every, interval = self.controller.decide_slots, self.csi.interval_slots
         if every is not None and every > interval:
@@ -309,8 +377,8 @@ class Scenario(Section):
                 f"controller.decide_slots must be at most csi.interval_slots, {interval}, "
                 f"not {every}"
             )
-        if every is not None and self.controller.ageing == "ignored":
-            raise ValueError("controller.decide_slots needs times, which ageing ignored withholds")
+        if (key := self._needing_requests()) and self.controller.ageing == "ignored":
+            raise ValueError(f"{key} needs times, which ageing ignored withholds")
 
     def _check_rate(self) -> None:
         if self.method not in ("loading", *RIVALS):
@@ -318,4 +386,4 @@ class Scenario(Section):
         if self.spec.max_power is None and self.spec.max_antenna_power is None:
             raise ValueError("objective rate needs a cap to spend: set spec.max_power")
         if self.baseline == "nominal":
-            raise ValueError("objective rate needs the baseline zf or rzf, not nominal")
+            raise ValueError("objective rate needs the baseline zf, rzf or pad, not nominal")

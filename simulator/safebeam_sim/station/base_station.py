@@ -1,13 +1,13 @@
 """What happens in a slot. The base station owns no socket and no clock; see `clocks`."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from safebeam.numerics.arrays import Complexes
+from safebeam.numerics.arrays import Complexes, Flags
 from safebeam.solution import Reason
 from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport, Request, Sounding
 from safebeam_sim.radio import Block
@@ -22,6 +22,7 @@ _MAX_AWAITED = 4096
 class _Feedback(NamedTuple):
     slot: int  # of the measurement
     csi: Complexes | None  # None if nothing was fed back
+    sounded: Flags
     users: tuple[int, ...]
 
 
@@ -32,7 +33,7 @@ class _Awaited(NamedTuple):
 
 
 class BaseStation:
-    """For each slot in turn call `update` and `transmit`; `accept` and `score` fit in anywhere.
+    """For each slot in turn call `update` and `transmit`; the other methods fit in anywhere.
 
     CSI measured in slot ``t`` is sent in ``t + delay_slots``. Its beams are promised from
     ``latency_slots`` after that, for ``promise_slots``, and stay on air until newer ones come.
@@ -53,7 +54,10 @@ class BaseStation:
         # The scenario works these out anew each time, which a slot cannot afford.
         self._latency, self._promise = scenario.latency_slots, scenario.promise_slots
         self._ages, self._budget_ms = scenario.ages, scenario.budget_ms
-        self._decide_slots = scenario.controller.decide_slots
+        self._decide_slots = scenario.decide_slots
+        self._report_delay = scenario.controller.report_delay_slots
+        self._reports: deque[OutageReport] = deque()
+        self._slot = 0  # the last on air
         self._in_transit: deque[_Feedback | None] = deque([None] * scenario.csi.delay_slots)
         self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
         self._granted: deque[Grant] = deque()
@@ -74,7 +78,7 @@ class BaseStation:
         block, row = sheet.block, slot - sheet.first
         users = tuple(compress(self._everyone, block.present[row].tolist()))
         csi = block.csi[row] if block.fed_back[row] else None
-        self._in_transit.append(_Feedback(slot, csi, users) if users else None)
+        self._in_transit.append(_Feedback(slot, csi, block.sounded[row], users) if users else None)
         feedback = self._in_transit.popleft()
         sounding, asked = (None, None) if feedback is None else self._messages(slot, feedback)
         sheet.due.append(asked is not None)
@@ -113,15 +117,25 @@ class BaseStation:
         while self._granted and self._granted[0].usable_from <= slot:
             self._on_air = self._granted.popleft()
         self.ledger.sheet.grants.append(self._on_air)
+        self._slot = slot
 
-    def score(self) -> OutageReport | None:
-        """Do one step of scoring past slots, and return any report that it completes."""
-        return self.ledger.score(self._listed)
+    def score(self) -> None:
+        """Do one step of scoring past slots."""
+        if (report := self.ledger.score()) is not None:
+            self._reports.append(report)
+
+    def reports(self) -> Iterator[OutageReport]:
+        """Those that have come back by now, without the users that have left meanwhile."""
+        while self._reports and self._reports[0].slot + self._report_delay < self._slot:
+            slot, *columns = self._reports.popleft()
+            kept = [row for row in zip(*columns, strict=True) if row[0] in self._listed]
+            if kept:
+                yield OutageReport(slot, *zip(*kept, strict=True))
 
     def _messages(
         self, slot: int, feedback: _Feedback
     ) -> tuple[Sounding | None, Csi | Request | None]:
-        measured, H, users = feedback
+        measured, H, sounded, users = feedback
         deciding = self._decide_slots is not None and measured % self._decide_slots == 0
         if H is None and not deciding:
             return None, None
@@ -137,10 +151,23 @@ class BaseStation:
         request = Request(slot, users, *window, self._budget_ms, spec=spec) if deciding else None
         if H is None:
             return None, request
-        H = H if everyone else H[..., list(users), :]
         if self._decide_slots is not None:
-            noise = None if spec is None else spec.measurement_noise
-            return Sounding(slot, H, csi_ms, users, noise), request
+            return self._sounding(slot, H, csi_ms, sounded, users), request
+        H = H if everyone else H[..., list(users), :]
         if not self._ages:
             return None, Csi(slot, H, users, self._budget_ms, spec=spec)
         return None, Csi(slot, H, users, self._budget_ms, csi_ms, *window, spec)
+
+    def _sounding(
+        self, slot: int, H: Complexes, csi_ms: float, sounded: Flags, present: tuple[int, ...]
+    ) -> Sounding | None:
+        """The rows of those whose turn it is, with a mask unless they are whole."""
+        heard = np.ravel(sounded.any(axis=(*range(sounded.ndim - 2), -1))).tolist()
+        rows = [user for user in present if heard[user]]
+        if not rows:
+            return None
+        mask, noise = sounded[..., rows, :], self._spec.measurement_noise
+        own = noise[rows] if isinstance(noise, np.ndarray) else None
+        return Sounding(
+            slot, H[..., rows, :], csi_ms, tuple(rows), own, sounded=None if mask.all() else mask
+        )

@@ -34,7 +34,12 @@ class Chores:
 
     def __init__(self, station: BaseStation, controller: Conversation) -> None:
         self._ledger = station.ledger
-        self._score = _Chore(lambda: controller.report(station.score()), controller.clock)
+
+        def score() -> None:
+            station.score()
+            controller.report(station.reports())
+
+        self._score = _Chore(score, controller.clock)
         self._draw = _Chore(station.ledger.draw, controller.clock)
 
     def step(self, end: float = math.inf) -> bool:

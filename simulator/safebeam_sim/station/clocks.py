@@ -30,6 +30,7 @@ def run_slots(station: BaseStation, controller: Conversation) -> None:
 
 def _lockstep(station: BaseStation, controller: Conversation) -> None:
     """Simulated time stands still while the controller works, so no reply is late."""
+    prompt = station.scenario.controller.report_slots  # or else scoring takes a step in each slot
     for slot in range(station.scenario.slots):
         sounding, update = station.update(slot, controller.clock)
         controller.send(sounding)
@@ -38,9 +39,10 @@ def _lockstep(station: BaseStation, controller: Conversation) -> None:
         elif (beams := controller.ask(update)) is not None:
             station.accept(beams, controller.clock(), usable_from=slot)
         station.transmit(slot)
-        controller.report(station.score())
-        while station.ledger.sheet_is_full and station.ledger.can_score:
-            controller.report(station.score())
+        station.score()
+        while station.ledger.can_score and (prompt or station.ledger.sheet_is_full):
+            station.score()
+        controller.report(station.reports())
 
 
 class _RealTime:
@@ -71,6 +73,7 @@ class _RealTime:
             if self._clock() < self._time_of(slot + self._latency):
                 controller.send(update)
             station.transmit(slot)
+            controller.report(station.reports())
             self._pass_until(self._time_of(slot + (self._latency if slot == slots - 1 else 1)))
         if self._resumed:
             stood_s = self._start_s - began_s

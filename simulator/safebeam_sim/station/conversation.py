@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
 from safebeam_protocol import Beamformers, Csi, Error, OutageReport, Reply, Request, Sounding, State
@@ -61,8 +61,8 @@ class Conversation:
         elif message is not None:
             self.peer.send_sounding(message)
 
-    def report(self, report: OutageReport | None) -> None:
-        if report is not None:
+    def report(self, reports: Iterable[OutageReport]) -> None:
+        for report in reports:
             self.peer.send_report(report)
 
     def ask(self, update: Csi | Request) -> Beamformers | None:

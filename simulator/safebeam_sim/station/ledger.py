@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 from safebeam_protocol import OutageReport
 from safebeam_sim.radio import Block
@@ -11,7 +11,7 @@ from safebeam_sim.station.scoring import Scorer, Sheet, Sink
 
 # Blocks spread NumPy's overheads over many slots.
 _BLOCK_ENTRIES = {"lockstep": 2**18, "realtime": 2**12}  # of H; more would not fit in a slot
-_REPORT_SLOTS = 32  # also the longest block
+_REPORT_SLOTS = 32  # by default; also the longest block
 _REPORT_MS = 250.0  # at most, in real time, so that a crash loses little and the live view moves
 # A longer lead stops the clock less often, and delays the first slot.
 _LEAD_BYTES, _LEAD_SLOTS, _LEAD_MS = 2**28, 4096, 4000.0
@@ -35,11 +35,14 @@ class Ledger:
         between = min(_REPORT_SLOTS, _REPORT_MS / scenario.period_ms if realtime else math.inf)
         self.block_slots = max(int(min(_BLOCK_ENTRIES[scenario.clock] // entries, between)), 1)
         self._report_blocks = max(int(between // self.block_slots), 1) if realtime else 1
+        if every := scenario.controller.report_slots:  # a report ends where a block does
+            self.block_slots = max(n for n in range(1, self.block_slots + 1) if every % n == 0)
+            self._report_blocks = every // self.block_slots
         lead = min(_LEAD_BYTES / _ENTRY_BYTES / entries, _LEAD_SLOTS, _LEAD_MS / scenario.period_ms)
         self._lead_blocks = max(int(lead // self.block_slots), 1)
-        self._most_unscored = (
-            _OVERDUE_REPORTS * self._report_blocks if scenario.controller.learning else math.inf
-        )
+        overdue = _OVERDUE_REPORTS * self._report_blocks
+        overdue += scenario.controller.report_delay_slots // self.block_slots
+        self._most_unscored = overdue if scenario.controller.learning else math.inf
         self._undrawn = math.ceil(scenario.slots / self.block_slots) - 1
         self._drawn: deque[Block] = deque()
         self._unscored: deque[Iterator[None]] = deque()
@@ -84,8 +87,8 @@ class Ledger:
         self._drawn.append(self._take(self.block_slots))
         self._undrawn -= 1
 
-    def score(self, listed: Sequence[int]) -> OutageReport | None:
-        """Do one short step of scoring. A report that falls due names only `listed` users."""
+    def score(self) -> OutageReport | None:
+        """Do one short step of scoring, and return any report that it completes."""
         if not self._unscored:
             return None
         for _ in self._unscored[0]:
@@ -95,7 +98,7 @@ class Ledger:
             return None
         promised, broken = self._promised, self._broken
         self._promised, self._broken, self._report_slot = Counter(), Counter(), None
-        users = tuple(user for user in listed if promised[user])
+        users = tuple(user for user, count in promised.items() if count)
         counts = (tuple(each[user] for user in users) for each in (promised, broken))
         return OutageReport(slot, users, *counts) if users else None
 
@@ -104,7 +107,7 @@ class Ledger:
         if self.sheet.grants:
             self._unscored.append(self._scoring(self.sheet))
         while self._unscored:
-            self.score(())
+            self.score()
 
     def _scoring(self, sheet: Sheet) -> Iterator[None]:
         promised, broken = yield from self._scorer.score(sheet)

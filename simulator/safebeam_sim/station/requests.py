@@ -30,6 +30,7 @@ def hello(scenario: Scenario, spec: CellSpec) -> Hello:
         objective="rate" if scenario.for_rate else None,
         subband_width=1.0 if scenario.band.subcarriers > 1 else None,
         precision="single" if control.precision == "single" else None,
+        coherent=control.coherent if scenario.ages else None,
     )
 
 

@@ -87,7 +87,8 @@ class Scorer:
         reason = np.where(np.expand_dims(in_force, band), reason, np.uint8(Reason.OUT_OF_TIME))
         rate *= in_force
         yield
-        achieved_db = sinr_db(block.H, W, self._noise_power)
+        noise_power = np.expand_dims(self._noise_power * (1 + block.interference), band)
+        achieved_db = sinr_db(block.H, W, noise_power)
         power = np.vecdot(W, W).real.reshape(count, -1).sum(axis=1)
         yield
         if self._scenario.log_matrices:

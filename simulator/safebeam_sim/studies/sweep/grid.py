@@ -83,6 +83,8 @@ def make_grid(scenario: Scenario, assignments: Sequence[str]) -> Grid:
             raise ValueError(f"--vary {key} must list one or more values, each once")
     if math.prod(map(len, axes.values())) > MAX_POINTS:
         raise ValueError(f"the grid has more than {MAX_POINTS:,} points")
+    if "pad" in map(str.lower, map(as_text, axes.get("controller.method", []))):
+        scenario = with_overrides(scenario, {"baseline": "pad"})  # so all points wait for it
     files = [str(file) for file in axes.get("trace.file", [scenario.trace.file]) if file]
     return Grid(
         scenario=scenario.model_dump(mode="json", exclude_unset=True),

@@ -23,6 +23,7 @@ class Result(BaseModel):
     point: int
     mean_power: FiniteFloat
     users: list[UserResult]
+    settle_slots: int = 0
 
 
 class Sweep(NamedTuple):

@@ -62,6 +62,9 @@ def sweep_page(sweep: Sweep) -> Page:
         findings.append(f"Unfinished: {len(sweep.results)} of {num_points} points have run.")
     if "controller.budget_ms" in axes or sweep.grid.scenario.get("controller", {}).get("budget_ms"):
         findings.append("A budget is real time, so these results depend on the machine's load.")
+    if left_out := sorted({result.settle_slots for result in sweep.results} - {0}):
+        slots = " or ".join(f"{each:,}" for each in left_out)
+        findings.append(f"The first {slots} slots are left out for every design, to settle.")
     table = _table(keys, outcomes, num_intervals)
     short = len(outcomes) <= _MAX_ROWS
     return Page(

@@ -36,7 +36,8 @@ def run_point(point: GridPoint) -> Result:
     each = run.outage_target, promised_outage(run), delivered_outage(run), run.goodputs
     return Result(
         point=point.number,
-        mean_power=run.power.mean(),
+        mean_power=run.mean_power or 0.0,
+        settle_slots=point.scenario.first_counted,
         users=[
             UserResult(
                 outage_target=target, promised=promised, delivered=delivered, goodput=goodput
