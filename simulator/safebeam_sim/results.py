@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property, partial
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from safebeam_sim.scenario.model import BASELINES
 
 SOURCE = "simulator"
 STAGES = ("queue", "predict", "solve", "verify")
+_IF_ABSENT = {"reason": 0, "rate": 0, "has_data": True, "mcs": -1}  # from a log, as from older ones
 
 
 class Channels(NamedTuple):
@@ -35,16 +37,22 @@ class Channels(NamedTuple):
     W: Complexes  # (slots, antennas, users) as transmitted
     sounded: Flags  # (slots, users, antennas or 1) what `csi` covers
     interference: Reals  # (slots, users) from other cells, in multiples of the noise power
+    has_data: Flags  # (slots, users) whether there was data for it, if it was present
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """One design's run. Arrays have a row for each slot, and a column for each user if marked.
 
-    In a band, the per-user arrays other than `present` and `rate` have the subbands in between.
+    In a band, the per-user arrays from `served` to `predicted_outage`, but for `rate`, have the
+    subbands in between. `outcomes`, and all that follows from them, are each terminal's under the
+    rate objective.
 
     Attributes:
         present: Per user: whether it was in the cell.
+        has_data: Per user: whether there was data for it, if it was present.
+        mcs: Per user: the index that was sent, or -1.
+        lost: Per terminal: whether the link model lost its block. None without an MCS table.
         served: Per user: whether the beams in use were promised to it for this very slot.
         reason: Per user, where it was present: the number of the `Reason` why not; 0 in old logs.
         rate: Per user: the rate promised for this slot, or 0.
@@ -62,6 +70,9 @@ class Run:
 
     scenario: Scenario
     present: Flags
+    has_data: Flags
+    mcs: NDArray[np.int64]
+    lost: Flags | None
     served: Flags
     reason: NDArray[np.uint8]
     rate: Reals
@@ -88,7 +99,8 @@ class Run:
 
     @property
     def outage_target(self) -> Reals:
-        return np.full(self.scenario.users, self.scenario.spec.outage)
+        scenario = self.scenario
+        return np.full(scenario.users, scenario.spec.outage)[:: scenario.rows_per_result]
 
     @property
     def counted(self) -> Flags:
@@ -98,8 +110,8 @@ class Run:
     @cached_property
     def judged(self) -> Outcomes:
         """Of every slot, counted or not."""
-        arrays = self.present, self.served, self.sinr_db, self.promised_sinr_db, self.rate
-        return judge(self.scenario, *arrays)
+        arrays = self.served, self.sinr_db, self.promised_sinr_db, self.rate, self.lost
+        return judge(self.scenario, self.present & self.has_data, *arrays)
 
     @cached_property
     def outcomes(self) -> Outcomes:
@@ -124,9 +136,16 @@ class Run:
 
     @property
     def goodputs(self) -> list[float | None]:
-        """Each user's, over the slots in which it was present; None if there were none."""
-        slots = self.present[self.counted].sum(axis=0)
-        return list(map(_share, self.outcomes.goodput.sum(axis=0), slots))
+        """Each user's, over the slots in which it was present with data; None without any."""
+        slots = (self.present & self.has_data)[self.counted, :: self.scenario.rows_per_result]
+        return list(map(_share, self.outcomes.goodput.sum(axis=0), slots.sum(axis=0)))
+
+    @property
+    def layers(self) -> NDArray[np.intp]:
+        """Per terminal: how many of its antennas were sent to at a rate."""
+        scenario = self.scenario
+        rows = self.rate.reshape(self.slots, scenario.terminals, scenario.terminal_antennas)
+        return np.asarray(np.count_nonzero(rows, axis=2))
 
     def refusals(self) -> dict[str, float]:
         """By the name of each reason, its share of what the users wanted.
@@ -139,7 +158,10 @@ class Run:
         unasked = (each == Reason.OUT_OF_TIME) & ~self._asked()[:, None]
         each = np.where(unasked, np.uint8(len(Reason)), each)
         if self.scenario.for_rate:
-            votes = [(each == number).sum(axis=1) for number in range(1, len(names))]
+            layers = *each.shape[:2], self.scenario.terminals, self.scenario.terminal_antennas
+            votes = [
+                (each.reshape(layers) == number).sum(axis=(1, 3)) for number in range(1, len(names))
+            ]
             each = np.where(
                 np.any(votes, axis=0), 1 + np.argmax(votes, axis=0), Reason.NOT_ADMITTED
             )
@@ -155,6 +177,7 @@ class Run:
         newest = np.maximum.accumulate(np.where(self.due, slots, -1))[sent.clip(0)]
         covered = (sent >= 0) & (newest >= 0) & (sent - newest < scenario.promise_slots)
         asked: Flags = covered[:, None] & self.present[(newest - scenario.csi.delay_slots).clip(0)]
+        asked &= self.has_data[newest]
         return asked
 
     def channels(self) -> Iterator[Channels]:
@@ -164,6 +187,7 @@ class Run:
                 older: dict[str, Any] = {  # logs lack these
                     "sounded": np.ones((*fields["H"].shape[:-1], 1), np.bool_),
                     "interference": np.zeros(fields["present"].shape),
+                    "has_data": np.ones_like(fields["present"]),
                 }
                 yield Channels(*((older | fields)[name] for name in Channels._fields))
 
@@ -180,6 +204,7 @@ class Run:
             "seed": scenario.seed,
             "antennas": scenario.antennas,
             "users": scenario.users,
+            "terminal_antennas": scenario.terminal_antennas,
             "subbands": scenario.subbands,
             "objective": scenario.controller.objective,
             "slots": self.slots,
@@ -193,6 +218,10 @@ class Run:
             "served_slots": served,
             "refusals": self.refusals(),
             "goodput": self.goodputs,
+            "fair_goodput": fair_mean(self.goodputs),
+            "mean_layers": _share(self.layers[self.counted].sum(), self.counted.sum())
+            if scenario.for_rate
+            else None,
             "mean_power": self.mean_power,
             "updates": int(self.due.sum()),
             "deadline_miss_fraction": _share(self.missed.sum(), self.due.sum()),
@@ -202,6 +231,12 @@ class Run:
             },
             "rungs": dict(Counter(rung for rung in self.rung if rung).most_common()),
         }
+
+
+def fair_mean(goodputs: Iterable[float | None]) -> float | None:
+    """The geometric mean, which proportional fairness maximises. It is 0 if a user starves."""
+    known = [each for each in goodputs if each is not None]
+    return None if not known else geometric_mean(known) if all(known) else 0.0
 
 
 def _share(part: float, whole: float) -> float | None:
@@ -216,8 +251,8 @@ def collect(
     blocks = [fields | {"replies": None} for kind, fields in records() if kind == "slots"]
 
     def joined(name: str, dtype: type, *shape: int) -> NDArray[Any]:
-        if name in ("reason", "rate") and blocks and name not in blocks[0]:  # version 1 has neither
-            return np.zeros((len(due), *shape), dtype)
+        if name in _IF_ABSENT and blocks and name not in blocks[0]:
+            return np.full((len(due), *shape), _IF_ABSENT[name], dtype)
         return np.concatenate([np.empty((0, *shape), dtype), *(block[name] for block in blocks)])
 
     due, users = joined("due", bool), scenario.users
@@ -232,6 +267,9 @@ def collect(
     return Run(
         scenario,
         present=joined("present", bool, users),
+        has_data=joined("has_data", bool, users),
+        mcs=joined("mcs", np.int64, users),
+        lost=joined("lost", bool, scenario.terminals) if scenario.controller.mcs_table else None,
         served=joined("served", bool, *each),
         reason=joined("reason", np.uint8, *each),
         rate=joined("rate", float, users),

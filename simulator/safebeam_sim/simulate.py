@@ -1,12 +1,14 @@
 """Running one design of a scenario from start to finish."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from safebeam.runlog import SUFFIX, LogWriter, Record
 from safebeam_protocol import CellSpec
 from safebeam_sim.radio import Block, Link, fit_to_trace
+from safebeam_sim.radio.decoding import Decode
 from safebeam_sim.results import SOURCE, Run, collect, read_run
 from safebeam_sim.rivals import ZeroForcing
 from safebeam_sim.scenario import Scenario, with_overrides
@@ -43,6 +45,7 @@ def settled_cell(
     spec: CellSpec,
     rewind: Callable[[], Callable[[int], Block]],
     watch: Watch = lambda: None,
+    decode: Decode | None = None,
 ) -> LocalCell:
     """The scenario's design in this process, ready for its first slot.
 
@@ -58,7 +61,7 @@ def settled_cell(
         slots = min(scenario.slots, _REHEARSAL_SLOTS)
         short = in_lockstep(with_overrides(scenario, {"slots": slots, "settle_slots": 0}))
         for _ in range(min(_REHEARSAL_SLOTS // slots, _MOST_REHEARSALS)):
-            station = BaseStation(short, spec, rewind(), lambda kind, fields: None)
+            station = BaseStation(short, spec, rewind(), lambda kind, fields: None, decode)
             run_slots(station, Conversation(cell, watch))
             cell.design.forget_channels()
     return cell
@@ -70,7 +73,11 @@ def log_path(directory: Path, scenario: Scenario) -> Path:
 
 @contextmanager
 def logged_station(
-    scenario: Scenario, spec: CellSpec, take: Callable[[int], Block], directory: Path
+    scenario: Scenario,
+    spec: CellSpec,
+    take: Callable[[int], Block],
+    directory: Path,
+    decode: Decode | None = None,
 ) -> Iterator[BaseStation]:
     """A base station that writes a new log at `log_path`."""
     directory.mkdir(parents=True, exist_ok=True)
@@ -78,27 +85,34 @@ def logged_station(
     header = {"scenario": scenario.to_keys(), "spec": spec._asdict(), "order": order}
     waits = scenario.clock == "lockstep"
     with LogWriter(log_path(directory, scenario), SOURCE, header, waits) as log:
-        yield BaseStation(scenario, spec, take, log.append)
+        yield BaseStation(scenario, spec, take, log.append, decode)
 
 
-def run_in_process(scenario: Scenario, out: Path | None = None) -> Run:
+def run_in_process(
+    scenario: Scenario, out: Path | None = None, decode: Decode | None = None
+) -> Run:
     """Run `scenario` in lockstep with a controller in this process.
 
     Args:
         out: A directory for the log, which is named after the method and must be new.
             Without one the records stay in memory.
+        decode: Judges blocks in place of the simulator's own link model, in a rival's rehearsal
+            too. It needs `controller.mcs_table`.
     """
+    if decode is not None and scenario.controller.mcs_table is None:
+        raise ValueError("decode needs controller.mcs_table")
     scenario = in_lockstep(fit_to_trace(scenario))
     link = Link(scenario)
     spec = cell_spec(link.spec)
-    cell = Conversation(settled_cell(scenario, spec, lambda: Link(scenario).take))
+    cell = Conversation(settled_cell(scenario, spec, lambda: Link(scenario).take, decode=decode))
     if out is not None:
-        with logged_station(scenario, spec, link.take, out) as station:
+        with logged_station(scenario, spec, link.take, out, decode) as station:
             run_slots(station, cell)
         return read_run(log_path(out, scenario))
     records: list[Record] = []
-    station = BaseStation(
-        scenario, spec, link.take, lambda kind, fields: records.append(Record(kind, dict(fields)))
-    )
-    run_slots(station, cell)
+
+    def keep(kind: str, fields: Mapping[str, Any]) -> None:
+        records.append(Record(kind, dict(fields)))
+
+    run_slots(BaseStation(scenario, spec, link.take, keep, decode), cell)
     return collect(scenario, lambda: records)

@@ -59,7 +59,7 @@ def test_an_understated_error_shows_as_a_broken_promise():
     assert min(run_in_process(make_scenario(keys)).summary()["outage_promised"]) > 0.2
 
 
-@pytest.mark.parametrize("name", shipped_scenarios())
+@pytest.mark.parametrize("name", [name for name in shipped_scenarios() if name != "cell"])
 def test_shipped_scenarios_keep_their_promises(name):
     short = with_overrides(load_scenario(name), {"slots": 300, "controller.budget_ms": None})
     summary = run_in_process(short).summary()

@@ -39,8 +39,8 @@ def run(
     scenario: Annotated[
         str | None,
         Argument(
-            help="A TOML file; or ofdm, pedestrian, vehicular, limited-feedback, overload or "
-            "tight-budget."
+            help="A TOML file; or cell, ofdm, pedestrian, vehicular, limited-feedback, overload "
+            "or tight-budget."
         ),
     ] = None,
     antennas: Annotated[int | None, Option(show_default="8")] = None,

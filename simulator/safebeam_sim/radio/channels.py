@@ -3,15 +3,17 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam_sim.radio.fading import GaussMarkov, Jakes
 from safebeam_sim.radio.gaussian import exponential_correlation, square_root, steering
-from safebeam_sim.scenario.model import Channel, Scenario
+from safebeam_sim.scenario.model import Scenario
 
 LIGHT_M_PER_NS = 0.299792458
 SECTOR = np.pi / 3  # users stand within this angle of broadside
 _TAPS, _TAP_STEP = 8, 0.6  # of Gaussian fading across a band; the power's fall in nepers
+_TERMINAL_CORRELATION = 0.3  # of Gaussian fading, between a terminal's neighbouring antennas
 
 
 class Statistics(NamedTuple):
@@ -43,12 +45,28 @@ def white_statistics(gain: Reals, num_antennas: int) -> Statistics:
     return Statistics(gain, np.zeros_like(broadside), white, broadside)
 
 
-def path_gain(channel: Channel) -> Reals:
+def per_row(scenario: Scenario, values: ArrayLike) -> Reals:
+    """From one value for all terminals, or one for each."""
+    return np.full(scenario.terminals, values, float).repeat(scenario.terminal_antennas)
+
+
+def at_terminal(angles: Reals, num_antennas: int) -> Complexes:
+    """The phases of rays at a terminal's antennas, which stand in a line, half a wavelength apart.
+
+    `angles` are from that line, with terminals first. The antennas become the second axis.
+    """
+    return np.exp(1j * np.pi * np.multiply.outer(np.arange(num_antennas), np.cos(angles))).swapaxes(
+        0, 1
+    )
+
+
+def path_gain(scenario: Scenario) -> Reals:
     """Free-space loss over the first metre, then ``distance^-exponent``; 1 without distances."""
+    channel = scenario.channel
     if channel.distance_m is None:
-        return np.ones(1)
+        return np.ones(scenario.users)
     wavelength_m = LIGHT_M_PER_NS / channel.carrier_ghz
-    beyond: Reals = np.array(channel.distance_m) ** -channel.path_loss_exponent
+    beyond = per_row(scenario, np.array(channel.distance_m) ** -channel.path_loss_exponent)
     return (wavelength_m / (4 * np.pi)) ** 2 * beyond
 
 
@@ -57,8 +75,8 @@ class Simulated:
 
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         channel, users = scenario.channel, scenario.users
-        gain = np.full(users, path_gain(channel))
-        directions = steering(rng.uniform(-SECTOR, SECTOR, users), scenario.antennas)
+        gain, bearings = path_gain(scenario), rng.uniform(-SECTOR, SECTOR, scenario.terminals)
+        directions = steering(per_row(scenario, bearings), scenario.antennas)
         factor = 0.0 if channel.rician_k_db is None else 10 ** (channel.rician_k_db / 10)
         scattered = gain / (factor + 1)
         self.statistics = Statistics(
@@ -77,10 +95,16 @@ class Simulated:
         self._amplitudes = np.sqrt(powers)[:, None]
         process = Jakes if channel.fading == "jakes" else GaussMarkov
         shape = users, len(steps), scenario.antennas
-        self._fading = process(channel.doppler_hz * scenario.period_ms / 1e3, shape, rng)
+        doppler = per_row(scenario, channel.doppler_hz) * scenario.period_ms / 1e3
+        self._fading = process(doppler[:, None, None], shape, rng)
+        self._rows = scenario.terminal_antennas
 
     def take(self, count: int) -> Complexes:
-        gains: Complexes = (self._amplitudes * self._fading.take(count)) @ self._root.mT
+        fading, rows = self._fading.take(count), self._rows
+        for row in range(1, rows):
+            fading[:, row::rows] *= np.sqrt(1 - _TERMINAL_CORRELATION**2)
+            fading[:, row::rows] += _TERMINAL_CORRELATION * fading[:, row - 1 :: rows]
+        gains: Complexes = (self._amplitudes * fading) @ self._root.mT
         gains[:, :, 0] += self.statistics.mean
         return gains
 

@@ -7,7 +7,7 @@ direction at the user decides its Doppler shift, so spectra are lopsided, and di
 import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Reals
-from safebeam_sim.radio.channels import SECTOR, path_gain, white_statistics
+from safebeam_sim.radio.channels import SECTOR, at_terminal, path_gain, per_row, white_statistics
 from safebeam_sim.scenario.model import Channel, Scenario
 
 RAYS = 16  # in a cluster
@@ -20,7 +20,7 @@ _DEPARTURE_SPREAD, _ARRIVAL_SPREAD = 3.0, 15.0  # of a cluster's rays
 
 class Clustered:
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
-        channel, users = scenario.channel, scenario.users
+        channel, users, rows = scenario.channel, scenario.terminals, scenario.terminal_antennas
         clusters, rays = (users, channel.clusters, 1), (users, channel.clusters, RAYS)
         delays = np.sort(rng.exponential(DELAY_FACTOR, clusters), axis=1)
         delays -= delays[:, :1]
@@ -34,20 +34,23 @@ class Clustered:
             powers /= factor + 1
             powers[:, 0, 0] += factor / (factor + 1)
             azimuths[:, 0, 0], elevations[:, 0, 0] = bearing[:, 0, 0], np.radians(DOWNTILT)
-        gain = np.full(users, path_gain(channel))
-        amplitudes = np.sqrt(gain[:, None, None] * powers) * np.exp(2j * np.pi * rng.random(rays))
+        gain, phases = path_gain(scenario), np.exp(2j * np.pi * rng.random(rays))
+        amplitudes = np.sqrt(gain[::rows, None, None] * powers) * phases
+        own = at_terminal(arrivals - rng.uniform(0, 2 * np.pi, bearing.shape), rows)
         responses = _responses(azimuths, elevations, channel.array_rows, scenario.antennas)
         self.statistics = white_statistics(gain, scenario.antennas)
-        self.delays_ns = channel.delay_spread_ns * _at_unit_spread(delays[..., 0], powers.sum(2))
-        self._rays = amplitudes[..., None] * responses
-        self._turns = 2j * np.pi * channel.doppler_hz * scenario.period_ms / 1e3 * np.cos(arrivals)
+        spread = _at_unit_spread(delays[..., 0], powers.sum(2))
+        self.delays_ns = channel.delay_spread_ns * spread.repeat(rows, axis=0)
+        self._rays = (amplitudes[:, None] * own)[..., None] * responses[:, None]
+        doppler_hz = per_row(scenario, channel.doppler_hz)[::rows, None, None]
+        self._turns = 2j * np.pi * doppler_hz * scenario.period_ms / 1e3 * np.cos(arrivals)
         self._next = 0
 
     def take(self, count: int) -> Complexes:
         self._next += count
         slots = np.arange(self._next - count, self._next)
-        gains: Complexes = np.exp(self._turns[:, :, None, :] * slots[:, None]) @ self._rays
-        return gains.transpose(2, 0, 1, 3)
+        gains: Complexes = np.exp(self._turns[:, None, :, None] * slots[:, None]) @ self._rays
+        return gains.reshape(-1, *gains.shape[2:]).transpose(2, 0, 1, 3)
 
 
 def ray_angles(

@@ -12,7 +12,13 @@ import numpy as np
 
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam_sim.radio import clustered
-from safebeam_sim.radio.channels import LIGHT_M_PER_NS, SECTOR, path_gain, white_statistics
+from safebeam_sim.radio.channels import (
+    LIGHT_M_PER_NS,
+    SECTOR,
+    at_terminal,
+    path_gain,
+    white_statistics,
+)
 from safebeam_sim.scenario import Scenario
 
 _DISTANCES_M = 50.0, 150.0  # of terminals, unless the scenario gives them
@@ -53,15 +59,15 @@ class Drifting:
     """
 
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
-        channel, terminals = scenario.channel, scenario.users
+        channel, terminals = scenario.channel, scenario.terminals
         self._scenario, self._channel, self._rng = scenario, channel, rng
         distances = channel.distance_m or rng.uniform(*_DISTANCES_M, terminals)
         bearings = rng.uniform(-SECTOR, SECTOR, terminals)
         self.route = Route(np.array(distances) * np.exp(1j * bearings), scenario, rng)
-        gain = np.full(terminals, path_gain(channel))
+        gain, self._rows = path_gain(scenario), scenario.terminal_antennas
         self.statistics = white_statistics(gain, scenario.antennas)
         factor = 0.0 if channel.rician_k_db is None else 10 ** (channel.rician_k_db / 10)
-        self._scale = np.sqrt(gain / (1 + factor / 2))[:, None]
+        self._scale = np.sqrt(gain[:: self._rows] / (1 + factor / 2))[:, None]
         paths = terminals, 1 + channel.clusters
         rays = *paths, clustered.RAYS
         self._sources, self._amplitudes = np.zeros((2, *rays), np.complex128)
@@ -73,7 +79,8 @@ class Drifting:
         self._renew(self._ages > 0)
         self._clear = rng.random(terminals) < 0.5
         self._sight = self._clear.astype(float)
-        self.delays_ns: Reals = np.zeros(paths)
+        self._facing = rng.uniform(0, 2 * np.pi, terminals)  # from the heading
+        self.delays_ns: Reals = np.zeros((scenario.users, paths[1]))
 
     def take(self, count: int) -> Complexes:
         gains, delays_ns = [], []
@@ -83,7 +90,7 @@ class Drifting:
             gains.append(self._gains(np.angle(towards), lengths_m))
             delays_ns.append((lengths_m.mean(axis=2) - lengths_m[:, :1, 0]) / LIGHT_M_PER_NS)
             self._advance()
-        self.delays_ns = np.array(delays_ns)
+        self.delays_ns = np.repeat(delays_ns, self._rows, axis=1)
         return np.array(gains)
 
     def _gains(self, angles: Reals, lengths_m: Reals) -> Complexes:
@@ -97,8 +104,10 @@ class Drifting:
         across = np.exp(1j * np.pi * np.sin(azimuths) * np.cos(self._elevations))
         columns = np.vander(across.ravel(), self._scenario.antennas // channel.array_rows, True)
         down = np.pi * np.sin(self._elevations)[:, :, None] * np.arange(channel.array_rows)[:, None]
-        gains: Complexes = (rays[:, :, None] * np.exp(1j * down)) @ columns.reshape(*rays.shape, -1)
-        return gains.reshape(*levels.shape, -1)
+        own = at_terminal(angles - (self.route.heading + self._facing)[:, None, None], self._rows)
+        weights = own[..., None, :] * (rays[:, :, None] * np.exp(1j * down))[:, None]
+        gains: Complexes = weights @ columns.reshape(len(rays), 1, *rays.shape[1:], -1)
+        return gains.reshape(self._scenario.users, levels.shape[1], -1)
 
     def _advance(self) -> None:
         self.route.advance()

@@ -1,20 +1,23 @@
 """Rayleigh fading in time: independent unit-power processes, one for each entry of a channel.
 
-`doppler` is the largest Doppler shift times the slot length, in cycles per slot.
+`doppler` is the largest Doppler shift times the slot length, in cycles per slot. It
+broadcasts to the `shape` of the entries.
 """
 
 import numpy as np
 from scipy.special import j0
 
-from safebeam.numerics.arrays import Complexes
+from safebeam.numerics.arrays import Complexes, Reals
 from safebeam_sim.radio.gaussian import circular
 
 
 class GaussMarkov:
     """``h[t] = a h[t-1] + √(1-a²) w[t]``, with one-slot correlation ``a = J₀(2π doppler)``."""
 
-    def __init__(self, doppler: float, shape: tuple[int, ...], rng: np.random.Generator) -> None:
-        self._correlation = float(j0(2 * np.pi * doppler))
+    def __init__(
+        self, doppler: Reals | float, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> None:
+        self._correlation = j0(2 * np.pi * doppler)
         self._rng = rng
         self._last = circular(rng, shape)
 
@@ -39,10 +42,12 @@ class Jakes:
     _WAVES = 48
     _STRIDE = 32  # slots computed by one product
 
-    def __init__(self, doppler: float, shape: tuple[int, ...], rng: np.random.Generator) -> None:
+    def __init__(
+        self, doppler: Reals | float, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> None:
         size = (*shape, self._WAVES)
         angles = np.pi * (np.arange(self._WAVES) + rng.random(size)) / self._WAVES
-        shifts = 2 * np.pi * doppler * np.cos(angles)
+        shifts = 2 * np.pi * np.expand_dims(doppler, -1) * np.cos(angles)
         self._turns = np.exp(1j * shifts[..., None, :] * np.arange(self._STRIDE + 1)[:, None])
         self._waves = np.exp(2j * np.pi * rng.random(size)) / np.sqrt(self._WAVES)
 

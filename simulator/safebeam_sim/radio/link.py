@@ -31,6 +31,7 @@ class Block(NamedTuple):
     fed_back: Flags  # (slots,) whether this slot's CSI reaches the base station
     sounded: Flags  # (slots, users, antennas or 1) what `csi` covers; it has zeros elsewhere
     interference: Reals  # (slots, users) from other cells, in multiples of the noise power
+    has_data: Flags  # (slots, users) whether there is data for it, if it is present
 
 
 class Link:
@@ -41,7 +42,7 @@ class Link:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        rngs = np.random.default_rng(scenario.seed).spawn(8)
+        *rngs, data = np.random.default_rng(scenario.seed).spawn(9)
         fading, errors, presence, self._loss_rng, subcarriers, impairments, schedule, bursts = rngs
         self._source: Source
         if scenario.trace.file is None:
@@ -54,6 +55,7 @@ class Link:
         self._impairments = Impairments(scenario, gain, impairments)
         self._schedule, self._scaling = Schedule(scenario, schedule), PeakScaling(scenario)
         self._presence = OnOff(traffic.stay_slots, traffic.away_slots, scenario, presence)
+        self._data = OnOff(traffic.data_slots, traffic.idle_slots, scenario, data)
         self._csi = scenario.csi
         self._shape = (*scenario.band_shape, scenario.users, -1)
         self._next = 0
@@ -83,6 +85,7 @@ class Link:
             fed_back=arrives & due,
             sounded=sounded.reshape(count, *self._shape),
             interference=self._bursts.at_receivers(count),
+            has_data=self._data.take(count),
         )
 
 

@@ -12,10 +12,11 @@ from safebeam_sim.scenario import Scenario
 class Outcomes(NamedTuple):
     """The flags have users last, and an entry for each slot.
 
-    Under the power objective a band has one for each slot and subband.
+    Under the power objective a band has one for each slot and subband. Under the rate
+    objective the users are terminals, whose layers carry one block.
     """
 
-    wanted: Flags  # the user was in the cell
+    wanted: Flags  # the user was in the cell, and had data
     promised: Flags
     in_outage: Flags  # wanted, and below the spec's SINR, or without a block that got through
     broken: Flags  # promised, and below that promise
@@ -24,18 +25,23 @@ class Outcomes(NamedTuple):
 
 def judge(
     scenario: Scenario,
-    present: Flags,
+    wanting: Flags,
     served: Flags,
     sinr_db: Reals,
     promised_db: Reals,
     rate: Reals,
+    lost: Flags | None = None,
 ) -> Outcomes:
-    """Arguments are as in a `Run`."""
+    """Arguments are as in a `Run`. Without `lost`, a block gets through if capacity allows."""
     band = tuple(range(1, sinr_db.ndim - 1))
     if scenario.for_rate:
-        sent, lost = rate > 0, _bits(sinr_db).mean(axis=band) < rate
-        return Outcomes(present, sent, present & (lost | ~sent), sent & lost, rate * ~lost)
-    wanted = np.broadcast_to(np.expand_dims(present, band), served.shape)
+        layers = len(rate), scenario.terminals, scenario.terminal_antennas
+        wanted, block = wanting[:, :: layers[2]], rate.reshape(layers).sum(axis=2)
+        if lost is None:
+            lost = (_bits(sinr_db).mean(axis=band) * (rate > 0)).reshape(layers).sum(axis=2) < block
+        sent = block > 0
+        return Outcomes(wanted, sent, wanted & (lost | ~sent), sent & lost, block * ~lost)
+    wanted = np.broadcast_to(np.expand_dims(wanting, band), served.shape)
     short = below(sinr_db, promised_db)
     carried = np.where(wanted & ~short & ~np.isnan(promised_db), _bits(promised_db), 0.0)
     in_outage = wanted & below(sinr_db, np.array(scenario.spec.sinr_db))

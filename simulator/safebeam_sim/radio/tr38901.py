@@ -1,6 +1,6 @@
 """The CDL, UMi and UMa channels of 3GPP TR 38.901, as NVIDIA's Sionna draws them.
 
-Sionna cannot continue a drop, so a whole run is drawn at once, a user at a time.
+Sionna cannot continue a drop, so a whole run is drawn at once, a terminal at a time.
 """
 
 from functools import lru_cache
@@ -36,10 +36,10 @@ class Tr38901:
                 f"with {scenario.antennas} antennas, Sionna can draw at most "
                 f"{_MAX_SAMPLES // scenario.antennas} slots; use more seeds, or clustered fading"
             )
-        sizes = scenario.slots, scenario.users, scenario.antennas
+        sizes = scenario.slots, scenario.terminals, scenario.terminal_antennas, scenario.antennas
         drop = _drop(channel, sizes, scenario.period_ms, int(rng.integers(2**31)))
         self._gains, self.delays_ns = drop
-        gain = np.full(scenario.users, path_gain(channel))
+        gain = path_gain(scenario)
         self.statistics = white_statistics(gain, scenario.antennas)
         # One subcarrier's paths add up coherently, and a band's hardly do.
         spread = self._gains if scenario.subbands > 1 else self._gains.sum(axis=2, keepdims=True)
@@ -56,20 +56,23 @@ class Tr38901:
 
 @lru_cache(maxsize=1)  # for the baseline
 def _drop(
-    channel: Channel, sizes: tuple[int, int, int], period_ms: float, seed: int
+    channel: Channel, sizes: tuple[int, int, int, int], period_ms: float, seed: int
 ) -> tuple[NDArray[np.complex64], Reals]:
     """Gains, (slots, users, paths, antennas), and delays in nanoseconds."""
     import sionna.phy
     import torch
 
-    slots, users, antennas = sizes
+    slots, terminals, rows, antennas = sizes
     sionna.phy.config.seed, rng = seed, np.random.default_rng(seed)
-    bearings = np.linspace(-_SECTOR_DEG, _SECTOR_DEG, users) * (users > 1)
+    bearings = np.linspace(-_SECTOR_DEG, _SECTOR_DEG, terminals) * (terminals > 1)
+    bearings = np.radians(bearings + rng.uniform(-_STRAY_DEG, _STRAY_DEG, terminals))
     drawn = []
     with torch.no_grad():
-        for bearing in np.radians(bearings + rng.uniform(-_STRAY_DEG, _STRAY_DEG, users)):
-            drawn.append(_one_user(channel, antennas, bearing, rng, slots, 1e3 / period_ms))
-    paths = max(len(own) for _, own in drawn)
+        for bearing, doppler_hz in np.broadcast(bearings, channel.doppler_hz):
+            one = channel.model_copy(update={"doppler_hz": float(doppler_hz)})
+            each, lags = _one_terminal(one, (rows, antennas), bearing, rng, slots, 1e3 / period_ms)
+            drawn += [(row, lags) for row in each]
+    users, paths = len(drawn), max(len(own) for _, own in drawn)
     gains, delays = (
         np.zeros((slots, users, paths, antennas), np.complex64),
         np.zeros((users, paths)),
@@ -80,26 +83,26 @@ def _drop(
     return gains, delays
 
 
-def _one_user(
+def _one_terminal(
     channel: Channel,
-    antennas: int,
+    antennas: tuple[int, int],
     bearing: float,
     rng: np.random.Generator,
     slots: int,
     rate_hz: float,
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Gains, (antennas, paths, slots), and delays in seconds."""
+    """Gains, (*antennas, paths, slots), and delays in seconds. The terminal's `antennas` lead."""
     import torch
     from sionna.phy.channel import gen_single_sector_topology, tr38901
 
     carrier_hz, rows = 1e9 * channel.carrier_ghz, channel.array_rows
-    speed = channel.doppler_hz * LIGHT_M_PER_NS / channel.carrier_ghz
+    speed = channel.dopplers_hz[0] * LIGHT_M_PER_NS / channel.carrier_ghz
     heading, facing = rng.uniform(0, 2 * np.pi, 2)
     velocity = torch.tensor([speed * np.cos(heading), speed * np.sin(heading), 0.0]).float()
     polarisation = ("dual", "cross") if channel.cross_polarised else ("single", "V")
-    columns = antennas // rows // (1 + channel.cross_polarised)
+    columns = antennas[1] // rows // (1 + channel.cross_polarised)
     station = tr38901.PanelArray(rows, columns, *polarisation, "38.901", carrier_hz, device=_DEVICE)
-    terminal = tr38901.PanelArray(1, 1, "single", "V", "omni", carrier_hz, device=_DEVICE)
+    terminal = tr38901.PanelArray(1, antennas[0], "single", "V", "omni", carrier_hz, device=_DEVICE)
     ends = terminal, station, "downlink"
     fixed = {"spec_version": _SPEC_VERSION, "device": _DEVICE}
     if channel.fading.startswith("cdl"):
@@ -124,4 +127,4 @@ def _one_user(
         topology[4] = velocity[None, None]
         cell.set_topology(*topology)
         gains, delays = cell(slots, rate_hz)
-    return gains[0, 0, 0, 0].numpy(), delays[0, 0, 0].numpy()
+    return gains[0, 0, :, 0].numpy(), delays[0, 0, 0].numpy()

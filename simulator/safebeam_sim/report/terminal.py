@@ -24,7 +24,7 @@ def show_page(page: Page, path: Path) -> None:
         console.width = _PIPE_WIDTH
     console.print(page.setting)
     for table in (*page.details, *page.summary):
-        console.print(_table(table))
+        console.print(as_rich(table))
         console.print(table.caption, style="dim")
     console.print()
     console.print(_text(page.verdict))
@@ -54,7 +54,7 @@ def _text(cell: str | Marked) -> Text:
     return Text(str(cell), style=_STYLES[cell.tone] if isinstance(cell, Marked) else "")
 
 
-def _table(table: Table) -> RichTable:
+def as_rich(table: Table) -> RichTable:
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(table.header):
         is_label = index < table.num_labels

@@ -42,20 +42,22 @@ def export_log(log: Path, out: Path) -> None:
 
 def _run_arrays(log: Path, matrices: bool) -> Arrays:
     run = read_run(log)
-    shape = run.served.shape
+    shape, scenario, judged = run.served.shape, run.scenario, run.judged
 
     def spread(values: NDArray[Any]) -> NDArray[Any]:
+        """What is a terminal's goes to each of its rows, and what is the band's to each subband."""
+        values = values.repeat(scenario.users // values.shape[-1], axis=-1)
         return np.broadcast_to(values[:, None] if values.ndim < len(shape) else values, shape)
 
     arrays = {
         "slot": np.arange(run.slots),
         **_subbands(shape),
-        "user": np.broadcast_to(np.arange(run.scenario.users), shape),
+        "user": np.broadcast_to(np.arange(scenario.users), shape),
         "present": spread(run.present),
         "served": run.served,
         "sinr_db": run.sinr_db,
         "target_sinr_db": np.broadcast_to(run.target_sinr_db, shape),
-        "in_outage": spread(run.judged.in_outage),
+        "in_outage": spread(judged.in_outage),
         "promised_sinr_db": run.promised_sinr_db,
         "predicted_outage": run.predicted_outage,
         "power": run.power,
@@ -65,10 +67,16 @@ def _run_arrays(log: Path, matrices: bool) -> Arrays:
         "latency_ms": run.latency_ms,
     } | {f"{stage}_ms": times for stage, times in run.stage_ms.items()}
     arrays |= {"reason": run.reason, "rate": spread(run.rate)}
-    arrays["goodput"] = spread(run.judged.goodput)
-    if run.scenario.first_counted:
+    lost = spread(judged.broken)
+    arrays["goodput"] = arrays["rate"] * ~lost if scenario.for_rate else spread(judged.goodput)
+    if scenario.schedules:
+        terminals = arrays["user"] // scenario.terminal_antennas
+        arrays |= {"terminal": terminals, "mcs": spread(run.mcs), "lost": lost}
+    if scenario.traffic.data_slots:
+        arrays["has_data"] = spread(run.has_data)
+    if scenario.first_counted:
         arrays["counted"] = run.counted
-    if matrices and run.slots and run.scenario.log_matrices:
+    if matrices and run.slots and scenario.log_matrices:
         blocks = list(run.channels())
         for name in ("H", "csi", "W", "sounded", "interference"):
             arrays[name] = np.concatenate([getattr(block, name) for block in blocks])

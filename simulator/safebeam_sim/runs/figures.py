@@ -21,8 +21,13 @@ _SINR_SPAN_DB = 15
 _PATTERN_SPAN_DB = 35
 
 
+def noun(run: Run) -> str:
+    """Whose the results are."""
+    return "terminal" if run.scenario.schedules else "user"
+
+
 def draw_outage(runs: Sequence[Run], axes: Axes, *, promised: bool) -> None:
-    users = np.arange(runs[0].scenario.users)
+    users = np.arange(len(runs[0].outage_target))
     for index, run in enumerate(runs):
         shares = promised_outage(run) if promised else delivered_outage(run)
         values = 100 * np.array([share.value for share in shares])
@@ -40,7 +45,8 @@ def draw_outage(runs: Sequence[Run], axes: Axes, *, promised: bool) -> None:
         )
     target = 100 * runs[0].outage_target
     axes.hlines(target, users - 0.5, users + 0.5, "black", "--", linewidth=1, label="target")
-    axes.set(xlabel="User", ylabel=f"{'Promised' if promised else 'Delivered'} outage (%)")
+    kind = "Promised" if promised else "Delivered"
+    axes.set(xlabel=noun(runs[0]).title(), ylabel=f"{kind} outage (%)")
     axes.set(xlim=(-0.5, len(users) - 0.5), ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
@@ -59,7 +65,7 @@ def draw_sinr(runs: Sequence[Run], axes: Axes) -> None:
 
 
 def draw_goodput(runs: Sequence[Run], axes: Axes) -> None:
-    users, width = np.arange(runs[0].scenario.users), 0.8 / len(runs)
+    users, width = np.arange(len(runs[0].goodputs)), 0.8 / len(runs)
     for index, run in enumerate(runs):
         goodputs, method = [each or 0.0 for each in run.goodputs], run.scenario.method
         places = users + width * (index - (len(runs) - 1) / 2)
@@ -67,14 +73,14 @@ def draw_goodput(runs: Sequence[Run], axes: Axes) -> None:
         axes.bar(
             places, goodputs, width, color=colour, hatch=hatch, edgecolor="white", label=method
         )
-    axes.set(xlabel="User", ylabel="Goodput (bit/s/Hz)")
+    axes.set(xlabel=noun(runs[0]).title(), ylabel="Goodput (bit/s/Hz)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def draw_band(run: Run, axes: Axes) -> None:
     """The same scale serves every design, with the target in its middle."""
-    present = np.broadcast_to(run.present[:, None], run.served.shape)
-    missed = run.in_outage
+    present = np.broadcast_to((run.present & run.has_data)[:, None], run.served.shape)
+    missed = run.judged.in_outage
     if run.scenario.for_rate:
         missed = present & (~run.served | (run.sinr_db < run.promised_sinr_db))
     starts = _edges(run.slots, _MAX_COLUMNS)[:-1]

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from functools import partial
 
 from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, number, percent, tenths
-from safebeam_sim.results import Run
+from safebeam_sim.results import Run, fair_mean
 from safebeam_sim.runs import figures
+from safebeam_sim.runs.figures import noun
+from safebeam_sim.runs.scheduling import scheduling_section
 from safebeam_sim.runs.shares import Share, delivered_outage, promised_outage, worst
 from safebeam_sim.scenario.model import RIVALS, Scenario
 
@@ -36,18 +38,24 @@ def run_page(runs: Sequence[Run]) -> Page:
 
 def _describe(scenario: Scenario) -> str:
     fading = scenario.channel.fading
-    band = f"{scenario.subbands} subbands, " if scenario.band_shape else ""
     channels = (
         "measured channels"
         if scenario.trace.file
         else f"{_FADINGS.get(fading, fading.upper())} fading"
     )
     setting = (
-        f"{scenario.antennas} antennas, {scenario.users} users, {band}{scenario.slots:,} slots of "
+        f"{sizes_text(scenario)}, {scenario.slots:,} slots of "
         f"{scenario.period_ms:g} ms in {scenario.clock}, {channels}, "
         f"CSI model {scenario.csi_model}, seed {scenario.seed}."
     )
     return " ".join(filter(None, (setting, settling_text(scenario), scenario.description)))
+
+
+def sizes_text(scenario: Scenario) -> str:
+    rows, users = scenario.terminal_antennas, f"{scenario.users} users"
+    users = f"{scenario.terminals} terminals with {rows} antennas" if rows > 1 else users
+    band = f", {scenario.subbands} subbands" if scenario.band_shape else ""
+    return f"{scenario.antennas} antennas, {users}{band}"
 
 
 def settling_text(scenario: Scenario) -> str:
@@ -71,22 +79,26 @@ def total_goodput(run: Run) -> float:
 
 
 def verdict(run: Run) -> Marked:
-    method, users = run.scenario.method, run.scenario.users
-    if broken := _num_over(run, promised_outage(run)):
-        return Marked(f"{method} broke its outage promise to {broken} of {users} users", "bad")
+    """Under `max_layers` users must wait their turn, so the target is for the blocks sent."""
+    method, users, pool = run.scenario.method, len(run.outage_target), _is_pool(run)
+    of_all, promised = f"of {users} {noun(run)}s", promised_outage(run)
+    if broken := _num_over(run, promised):
+        return Marked(f"{method} broke its outage promise to {broken} {of_all}", "bad")
     over = _num_over(run, delivered := delivered_outage(run))
     if not run.outcomes.promised.any():
-        outcome = f", and {over} of {users} users missed the outage target" if over else ""
+        outcome = f", and {over} {of_all} missed the outage target" if over else ""
         return Marked(f"{method} promised nothing{outcome}", "bad" if over else "warn")
-    if over:
+    if pool and (starved := run.summary()["served_fraction"].count(0)):
+        return Marked(f"{method} never scheduled {starved} {of_all}, which had data", "warn")
+    if over and not pool:
         return Marked(
             f"{method} kept its promises, but could not promise every slot: "
-            f"{over} of {users} users missed the outage target overall",
+            f"{over} {of_all} missed the outage target overall",
             "warn",
         )
     above = [
         share.interval(users)[1] / target
-        for share, target in zip(delivered, run.outage_target, strict=True)
+        for share, target in zip(promised if pool else delivered, run.outage_target, strict=True)
         if share.value > target
     ]
     if max(above, default=0) > _CLOSE:
@@ -95,7 +107,12 @@ def verdict(run: Run) -> Marked:
             "warn",
         )
     hedge = ", to within sampling error" if above else ""
-    return Marked(f"{method} kept every user's outage within the target{hedge}", "good")
+    kept = "block errors" if pool else "outage"
+    return Marked(f"{method} kept every {noun(run)}'s {kept} within the target{hedge}", "good")
+
+
+def _is_pool(run: Run) -> bool:
+    return run.scenario.controller.max_layers is not None
 
 
 def _num_over(run: Run, shares: list[Share]) -> int:
@@ -106,13 +123,17 @@ def _num_over(run: Run, shares: list[Share]) -> int:
 def _findings(runs: Sequence[Run]) -> list[str]:
     chosen, findings = runs[0], []
     for run in runs:
-        share, target = worst(delivered_outage(run), run.outage_target)
+        shares = promised_outage(run) if _is_pool(run) else delivered_outage(run)
+        share, target = worst(shares, run.outage_target)
+        failure = "lost {} of its blocks" if _is_pool(run) else f"{_failure(run)} in {{}} of slots"
         finding = (
-            f"{run.scenario.method}: the worst user {_failure(run)} in "
-            f"{percent(share.value)} of slots, where {percent(target)} is allowed"
+            f"{run.scenario.method}: the worst {noun(run)} {failure.format(percent(share.value))}, "
+            f"where {percent(target)} is allowed"
         )
         if run.scenario.for_rate:
             finding += f"; all together carried {number(total_goodput(run))} bit/s/Hz"
+            if run.scenario.schedules:
+                finding += f", and their geometric mean was {number(fair_mean(run.goodputs))}"
         elif (
             run is not chosen and run.slots == chosen.slots and run.mean_power and chosen.mean_power
         ):
@@ -121,9 +142,11 @@ def _findings(runs: Sequence[Run]) -> list[str]:
         findings.append(f"{finding}.")
     if refusals := refusal_texts(chosen):
         findings.append(f"Why users had no promise: {', '.join(refusals)}.")
-    if rivals := [run.scenario.method for run in runs if run.scenario.method in RIVALS]:
+    if rivals := [run for run in runs if run.scenario.method in RIVALS]:
+        whom = "those whom it chooses" if "not_admitted" in rivals[-1].refusals() else "everyone"
         findings.append(
-            f"{rivals[-1]} schedules everyone, which counts as serving, and is never late."
+            f"{rivals[-1].scenario.method} schedules {whom}, which counts as serving, "
+            "and is never late."
         )
     answers = chosen.rung[chosen.rung != ""]
     if num_lower := int((answers != chosen.scenario.method).sum()):
@@ -145,10 +168,12 @@ def _design_table(runs: Sequence[Run]) -> Table:
         summary = run.summary()
         outages = (delivered_outage(run), promised_outage(run))
         highest = [worst(shares, run.outage_target) for shares in outages]
+        cells = [share.against(target, len(run.outage_target)) for share, target in highest]
         rows.append(
             [
                 run.scenario.method,
-                *(share.against(target, run.scenario.users) for share, target in highest),
+                percent(highest[0][0].value) if _is_pool(run) else cells[0],
+                cells[1],
                 tenths(run.outcomes.promised.sum() / max(1, run.outcomes.wanted.sum())),
                 number(total_goodput(run)),
                 number(summary["mean_power"]),
@@ -159,8 +184,9 @@ def _design_table(runs: Sequence[Run]) -> Table:
     promise = (
         "a rate, so it is the share of lost blocks" if runs[0].scenario.for_rate else "its target"
     )
+    every = "every slot with data, waiting too" if runs[0].scenario.schedules else "every slot"
     return Table(
-        "Outage is the worst user's. Delivered outage counts every slot; promised outage counts "
+        f"Outage is the worst user's. Delivered outage counts {every}; promised outage counts "
         f"those in which the user was served, that is, promised {promise}. Goodput is that of "
         "all users. Latency is over the updates that were answered.",
         [
@@ -202,11 +228,11 @@ def _user_table(run: Run) -> Table:
 def _sections(runs: Sequence[Run]) -> list[Section]:
     chosen = runs[0]
     method = chosen.scenario.method
-    for_rate = chosen.scenario.for_rate
+    for_rate, schedules = chosen.scenario.for_rate, chosen.scenario.schedules
     outage = [
         Chart(
             "outage",
-            f"Share of all its slots in which each user {_failure(chosen)}.",
+            f"Share of all its slots in which each {noun(chosen)} {_failure(chosen)}.",
             partial(figures.draw_outage, runs, promised=False),
         ),
         Chart(
@@ -218,10 +244,14 @@ def _sections(runs: Sequence[Run]) -> list[Section]:
     ]
     if for_rate:
         caption = (
-            "Each user's goodput: the rate of its blocks that got through, over all its slots."
+            f"Each {noun(chosen)}'s goodput: the rate of its blocks that got through, over all its "
+            f"slots{' with data' if chosen.scenario.traffic.data_slots else ''}."
         )
         outage[1] = Chart("goodput", caption, partial(figures.draw_goodput, runs))
-    if chosen.served.any() and (chosen.outcomes.promised != chosen.outcomes.wanted).any():
+    if _is_pool(chosen):
+        caption = "Share of each terminal's blocks that were lost."
+        outage[0] = Chart("outage", caption, partial(figures.draw_outage, runs, promised=True))
+    elif chosen.served.any() and (chosen.outcomes.promised != chosen.outcomes.wanted).any():
         caption = "The same share among the slots in which each user was served."
         outage.append(
             Chart("outage-promised", caption, partial(figures.draw_outage, runs, promised=True))
@@ -231,7 +261,7 @@ def _sections(runs: Sequence[Run]) -> list[Section]:
         outage.append(
             Chart(f"band-{run.scenario.method}", caption, partial(figures.draw_band, run))
         )
-    if chosen.scenario.band_shape and for_rate:
+    if chosen.scenario.band_shape and for_rate and not schedules:
         caption = f"Where and when the SINR was below what {method} promised, or it promised none."
         outage.append(Chart(f"band-{method}", caption, partial(figures.draw_band, chosen)))
     power = [Chart("power", "Transmit power over the run.", partial(figures.draw_power, runs))]
@@ -266,8 +296,9 @@ def _sections(runs: Sequence[Run]) -> list[Section]:
             "The 95% confidence intervals hold for all users together, and are widened where "
             "outages come in bursts.",
             outage,
-            [_user_table(chosen)],
+            [] if schedules else [_user_table(chosen)],
         ),
+        *([scheduling_section(runs)] if schedules else []),
         Section("Power and beams", charts=power),
         Section("Latency and rungs", charts=timing),
     ]

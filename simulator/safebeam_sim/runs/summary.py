@@ -8,8 +8,10 @@ from rich.console import Console
 from rich.table import Table
 
 from safebeam_sim.report.page import tenths
+from safebeam_sim.report.terminal import as_rich
 from safebeam_sim.results import Run
-from safebeam_sim.runs.page import refusal_texts, settling_text, total_goodput, verdict
+from safebeam_sim.runs.page import refusal_texts, settling_text, sizes_text, total_goodput, verdict
+from safebeam_sim.runs.scheduling import terminal_table
 from safebeam_sim.scenario.model import RIVALS
 
 
@@ -32,9 +34,7 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
     """Print the setting, a column for each of `runs`, and the verdict on `subject`."""
     scenario, out = subject.scenario, _console()
     out.print(
-        f"\n{scenario.name}: {scenario.antennas} antennas, {scenario.users} users, "
-        f"{f'{scenario.subbands} subbands, ' if scenario.band_shape else ''}"
-        f"{scenario.period_ms:g} ms slots, "
+        f"\n{scenario.name}: {sizes_text(scenario)}, {scenario.period_ms:g} ms slots, "
         f"{scenario.clock}, seed {scenario.seed}",
         style="bold",
     )
@@ -42,11 +42,14 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
         out.print(text)
     failure = f"SINR below {_span(scenario.spec.sinr_db, '{:g}'.format)} dB"
     failure = "the most goodput, with a lost block" if scenario.for_rate else failure
+    whose = "terminal's blocks" if scenario.controller.max_layers else "user's slots"
     out.print(
         f"Goal: {failure} in at most "
-        f"{_span(scenario.spec.outage, lambda share: f'{100 * share:g}%')} of each user's slots"
+        f"{_span(scenario.spec.outage, lambda share: f'{100 * share:g}%')} of each {whose}"
     )
     _show_table({heading: _cells(run) for heading, run in runs.items()})
+    if scenario.schedules:
+        out.print(as_rich(terminal_table(list(runs.values()), intervals=False)))
     if subject.slots:
         out.print(f"{verdict(subject)}.", style="bold")
 
@@ -102,6 +105,9 @@ def _cells(run: Run) -> dict[str, str]:
     }
     if run.scenario.for_rate:
         cells["Goodput of all users, bit/s/Hz"] = f"{total_goodput(run):.2f}"
+        if run.scenario.schedules:
+            cells["Geometric mean of goodputs"] = _number(summary["fair_goodput"], ".3f")
+            cells["Layers in a slot"] = _number(summary["mean_layers"], ".1f")
     elif run.scenario.controller.overload == "relax":
         promised = run.promised_sinr_db[run.served]
         cells["Mean promised SINR, dB"] = _number(promised.mean() if promised.size else None, ".1f")

@@ -8,6 +8,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -25,6 +26,7 @@ GAUSSIAN_FADING = ("jakes", "gauss-markov")
 
 # The share of a real-time slot that the controller may use; the rest is for the round trip.
 _BUDGET_SHARE = 0.5
+_MAX_POOL = 1024  # users; the simulator holds a covariance for each
 # Soundings of each entry that are left out against `pad`, whose filters have by then been fitted.
 _SETTLING_SOUNDINGS = 20
 
@@ -48,6 +50,14 @@ Positives = Annotated[tuple[Positive, ...], *_OneOrMore]
 MeanSlots = Annotated[float, Field(ge=1)]
 SionnaFading = Literal["cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "umi", "uma"]
 Fading = Literal["jakes", "gauss-markov", "clustered", "drifting", SionnaFading]
+_SHIFTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(
+    Annotated[tuple[Annotated[float, Field(ge=0, allow_inf_nan=False)], ...], *_OneOrMore]
+)
+
+
+def _shifts(value: Any) -> float | tuple[float, ...]:
+    shifts = _SHIFTS.validate_python(value)
+    return shifts if len(shifts) > 1 else shifts[0]
 
 
 class Section(BaseModel):
@@ -75,7 +85,7 @@ class Targets(Section):
 
 class Channel(Section):
     fading: Annotated[Fading, _Folded] = "jakes"
-    doppler_hz: NonNegative = 10.0
+    doppler_hz: Annotated[float | tuple[float, ...], BeforeValidator(_shifts)] = 10.0
     delay_spread_ns: Annotated[float, Field(gt=0, le=1e6)] = 100.0
     array_rows: Annotated[int, Field(ge=1)] = 1
     cross_polarised: bool = False
@@ -90,6 +100,11 @@ class Channel(Section):
     )
     carrier_ghz: Annotated[float, Field(ge=1e-3, le=1e3)] = 3.5
     path_loss_exponent: Annotated[float, Field(ge=1, le=6)] = 3.0
+
+    @property
+    def dopplers_hz(self) -> tuple[float, ...]:
+        """One for all terminals, or one for each."""
+        return self.doppler_hz if isinstance(self.doppler_hz, tuple) else (self.doppler_hz,)
 
     @property
     def from_sionna(self) -> bool:
@@ -153,6 +168,8 @@ class Csi(Section):
 class Traffic(Section):
     stay_slots: MeanSlots | None = None
     away_slots: MeanSlots = 100.0
+    data_slots: MeanSlots | None = None
+    idle_slots: MeanSlots = 100.0
 
 
 class Interference(Section):
@@ -188,7 +205,7 @@ class Scenario(Section):
     name: str = "default"
     description: str = ""
     antennas: Annotated[int, Field(ge=1, le=limits.MAX_ANTENNAS)] = 8
-    users: Annotated[int, Field(ge=1, le=limits.MAX_USERS)] = 4
+    users: Annotated[int, Field(ge=1, le=_MAX_POOL)] = 4
     terminal_antennas: Annotated[int, Field(ge=1, le=4)] = 1
     subbands: Annotated[int, Field(ge=1, le=limits.MAX_SUBBANDS)] = 1
     slots: Annotated[int, Field(ge=1)] = 1000
@@ -221,6 +238,18 @@ class Scenario(Section):
     @property
     def terminals(self) -> int:
         return self.users // self.terminal_antennas
+
+    @property
+    def rows_per_result(self) -> int:
+        """Under the rate objective a terminal's layers carry one block, and count as one."""
+        return self.terminal_antennas if self.for_rate else 1
+
+    @property
+    def schedules(self) -> bool:
+        """Whether results should show who was sent blocks, and when."""
+        control = self.controller
+        keys = control.max_layers, control.mcs_table, self.traffic.data_slots
+        return self.for_rate and (any(keys) or self.terminal_antennas > 1)
 
     @property
     def first_counted(self) -> int:
@@ -281,6 +310,9 @@ class Scenario(Section):
             "csi.hops": csi.hops > 1,
             "csi.comb": csi.comb > 1,
             "csi.missing_antennas": csi.missing_antennas,
+            "terminal_antennas": self.terminal_antennas > 1,
+            "traffic.data_slots": self.traffic.data_slots,
+            "controller.max_layers": self.controller.max_layers,
         }
         return next((key for key, needed in needs.items() if needed), None)
 
@@ -306,13 +338,17 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self._knows("users"):
+            self._check_terminals()
+        terminals = "terminals" if self.terminal_antennas > 1 else "users"
         for key, values, what in (
             ("spec.sinr_db", self.spec.sinr_db, "users"),
             ("spec.outage", self.spec.outage, "users"),
             ("spec.noise_power", self.spec.noise_power, "users"),
             ("spec.priority", self.spec.priority, "users"),
             ("spec.max_antenna_power", self.spec.max_antenna_power, "antennas"),
-            ("channel.distance_m", self.channel.distance_m, "users"),
+            ("channel.distance_m", self.channel.distance_m, terminals),
+            ("channel.doppler_hz", self.channel.dopplers_hz, terminals),
             ("csi.error_variance", self.csi.error_variance, "users"),
         ):
             count = getattr(self, what)
@@ -326,12 +362,7 @@ class Scenario(Section):
             _ = self.method
         except ValueError as error:
             raise ValueError(f"controller.{error} (csi.model is {self.csi.model})") from None
-        if self.users * self.antennas > limits.MAX_COEFFICIENTS:
-            raise ValueError(f"users times antennas must be at most {limits.MAX_COEFFICIENTS}")
-        try:
-            check_size(self.users, self.antennas, self.subbands)
-        except ValueError as error:
-            raise ValueError(f"the scenario {error}") from None
+        self._check_sizes()
         if self._knows("slots") and self.first_counted >= self.slots:
             raise ValueError(f"settle_slots must be less than slots, {self.slots}")
         self._check_array()
@@ -340,11 +371,38 @@ class Scenario(Section):
         self._check_decisions()
         if self.for_rate:
             self._check_rate()
+        for key in () if self.for_rate else ("max_layers", "mcs_table"):
+            if getattr(self.controller, key):
+                raise ValueError(f"controller.{key} needs controller.objective rate")
         return self
 
     def _knows(self, size: str) -> bool:
         """A size that is left to a trace is checked once the trace has given it."""
         return self.trace.file is None or size in self.model_fields_set
+
+    def _check_terminals(self) -> None:
+        if self.users % self.terminal_antennas:
+            raise ValueError(
+                f"users counts antennas, and so must be a multiple of terminal_antennas, "
+                f"{self.terminal_antennas}, not {self.users}"
+            )
+        outage, rows = self.spec.outage, self.rows_per_result
+        if any(len(set(outage[row : row + rows])) > 1 for row in range(0, len(outage), rows)):
+            raise ValueError("spec.outage must be the same for all of a terminal's antennas")
+
+    def _check_sizes(self) -> None:
+        layers, most = self.controller.max_layers, limits.MAX_COEFFICIENTS
+        if self.users > limits.MAX_USERS and layers is None:
+            raise ValueError(f"users over {limits.MAX_USERS} need controller.max_layers")
+        if self.users * self.antennas > most and (layers is None or self.gaussian_fading):
+            advice = f" with {self.channel.fading} fading; choose clustered" if layers else ""
+            raise ValueError(f"users times antennas must be at most {most}{advice}")
+        if self.subbands * self.users * self.antennas > (most := limits.MAX_SOUNDED_COEFFICIENTS):
+            raise ValueError(f"subbands times users times antennas must be at most {most}")
+        try:
+            check_size(min(self.users, layers or self.users), self.antennas, self.subbands)
+        except ValueError as error:
+            raise ValueError(f"the scenario {error}") from None
 
     def _check_array(self) -> None:
         channel = self.channel

@@ -10,10 +10,12 @@ import numpy as np
 from safebeam.numerics.arrays import Complexes, Flags
 from safebeam.solution import Reason
 from safebeam_protocol import Beamformers, CellSpec, Csi, OutageReport, Request, Sounding
+from safebeam_protocol.mcs import EFFICIENCIES
 from safebeam_sim.radio import Block
+from safebeam_sim.radio.decoding import Decode
 from safebeam_sim.scenario import Scenario
 from safebeam_sim.station.ledger import Ledger
-from safebeam_sim.station.requests import for_users
+from safebeam_sim.station.requests import Sounder, for_users
 from safebeam_sim.station.scoring import Grant, Sink, silence
 
 _MAX_AWAITED = 4096
@@ -42,14 +44,22 @@ class BaseStation:
     Args:
         take: Gives the next so many slots of the radio link.
         sink: Takes the log's records.
+        decode: Judges blocks that have an MCS, in place of the simulator's own link model.
     """
 
     def __init__(
-        self, scenario: Scenario, spec: CellSpec, take: Callable[[int], Block], sink: Sink
+        self,
+        scenario: Scenario,
+        spec: CellSpec,
+        take: Callable[[int], Block],
+        sink: Sink,
+        decode: Decode | None = None,
     ) -> None:
         self.scenario = scenario
-        self._spec = spec
-        self.ledger = Ledger(scenario, take, sink)
+        self._spec, self._sounder = spec, Sounder(scenario, spec)
+        table = scenario.controller.mcs_table
+        self._efficiencies = np.array([*EFFICIENCIES[table], 0.0]) if table else None  # -1 gives 0
+        self.ledger = Ledger(scenario, take, sink, decode)
         self.tally = self.ledger.tally
         # The scenario works these out anew each time, which a slot cannot afford.
         self._latency, self._promise = scenario.latency_slots, scenario.promise_slots
@@ -62,7 +72,7 @@ class BaseStation:
         self._awaited: deque[_Awaited] = deque(maxlen=_MAX_AWAITED)
         self._granted: deque[Grant] = deque()
         self._on_air = silence(scenario)
-        self._everyone = self._listed = tuple(range(scenario.users))
+        self._everyone = self._present = self._listed = tuple(range(scenario.users))
         self._listed_spec: CellSpec | None = None
 
     @property
@@ -72,7 +82,7 @@ class BaseStation:
 
     def update(
         self, slot: int, clock: Callable[[], float]
-    ) -> tuple[Sounding | None, Csi | Request | None]:
+    ) -> tuple[list[Sounding], Csi | Request | None]:
         """Begin `slot`, and return what is due in it, to be sent at once and in this order."""
         sheet = self.ledger.sheet_of(slot)
         block, row = sheet.block, slot - sheet.first
@@ -80,11 +90,13 @@ class BaseStation:
         csi = block.csi[row] if block.fed_back[row] else None
         self._in_transit.append(_Feedback(slot, csi, block.sounded[row], users) if users else None)
         feedback = self._in_transit.popleft()
-        sounding, asked = (None, None) if feedback is None else self._messages(slot, feedback)
+        heard, asked = (
+            self._messages(slot, feedback, block.has_data[row]) if feedback else ([], None)
+        )
         sheet.due.append(asked is not None)
         if asked is not None:
             self._awaited.append(_Awaited(slot, self._listed, clock()))
-        return sounding, asked
+        return heard, asked
 
     def accept(self, beams: Beamformers, received_s: float, usable_from: int) -> None:
         """Take a reply that came in time for slot `usable_from`, and for no earlier one."""
@@ -104,7 +116,18 @@ class BaseStation:
             ~beams.served * np.uint8(Reason.NOT_ADMITTED) if beams.reason is None else beams.reason
         )
         rate = np.zeros(len(users)) if beams.rate is None else beams.rate
-        arrays: tuple[Any, ...] = beams.W, beams.served, beams.outage, beams.sinr_db, reason, rate
+        mcs = np.full(len(users), -1) if beams.mcs is None else beams.mcs.astype(np.int64)
+        if self._efficiencies is not None:  # the index decides what a block holds
+            rate = self._efficiencies[mcs]
+        arrays: tuple[Any, ...] = (
+            beams.W,
+            beams.served,
+            beams.outage,
+            beams.sinr_db,
+            reason,
+            rate,
+            mcs,
+        )
         if users != self._everyone:
             wide: tuple[Any, ...] = silence(self.scenario)[2:]
             for whole, part in zip(wide, arrays, strict=True):
@@ -128,46 +151,33 @@ class BaseStation:
         """Those that have come back by now, without the users that have left meanwhile."""
         while self._reports and self._reports[0].slot + self._report_delay < self._slot:
             slot, *columns = self._reports.popleft()
-            kept = [row for row in zip(*columns, strict=True) if row[0] in self._listed]
+            kept = [row for row in zip(*columns, strict=True) if row[0] in self._present]
             if kept:
                 yield OutageReport(slot, *zip(*kept, strict=True))
 
     def _messages(
-        self, slot: int, feedback: _Feedback
-    ) -> tuple[Sounding | None, Csi | Request | None]:
+        self, slot: int, feedback: _Feedback, has_data: Flags
+    ) -> tuple[list[Sounding], Csi | Request | None]:
         measured, H, sounded, users = feedback
         deciding = self._decide_slots is not None and measured % self._decide_slots == 0
         if H is None and not deciding:
-            return None, None
-        everyone = users == self._everyone
-        if users != self._listed:
-            self._listed = users
-            self._listed_spec = None if everyone else for_users(self._spec, users)
+            return [], None
+        self._present = users
+        if (listed := tuple(compress(users, has_data[list(users)].tolist()))) != self._listed:
+            self._listed = listed
+            self._listed_spec = None if listed == self._everyone else for_users(self._spec, listed)
         spec, period_ms, start = self._listed_spec, self.scenario.period_ms, slot + self._latency
-        csi_ms, window = (
-            measured * period_ms,
-            (start * period_ms, (start + self._promise - 1) * period_ms),
-        )
-        request = Request(slot, users, *window, self._budget_ms, spec=spec) if deciding else None
+        csi_ms = measured * period_ms
+        window = start * period_ms, (start + self._promise - 1) * period_ms
+        request = None
+        if deciding and listed:
+            request = Request(slot, listed, *window, self._budget_ms, spec=spec)
         if H is None:
-            return None, request
+            return [], request
         if self._decide_slots is not None:
-            return self._sounding(slot, H, csi_ms, sounded, users), request
-        H = H if everyone else H[..., list(users), :]
+            parts = self._sounder.split(H, sounded, users)
+            return [Sounding(slot, csi_time_ms=csi_ms, **fields) for fields in parts], request
+        H = H if users == self._everyone else H[..., list(users), :]
         if not self._ages:
-            return None, Csi(slot, H, users, self._budget_ms, spec=spec)
-        return None, Csi(slot, H, users, self._budget_ms, csi_ms, *window, spec)
-
-    def _sounding(
-        self, slot: int, H: Complexes, csi_ms: float, sounded: Flags, present: tuple[int, ...]
-    ) -> Sounding | None:
-        """The rows of those whose turn it is, with a mask unless they are whole."""
-        heard = np.ravel(sounded.any(axis=(*range(sounded.ndim - 2), -1))).tolist()
-        rows = [user for user in present if heard[user]]
-        if not rows:
-            return None
-        mask, noise = sounded[..., rows, :], self._spec.measurement_noise
-        own = noise[rows] if isinstance(noise, np.ndarray) else None
-        return Sounding(
-            slot, H[..., rows, :], csi_ms, tuple(rows), own, sounded=None if mask.all() else mask
-        )
+            return [], Csi(slot, H, users, self._budget_ms, spec=spec)
+        return [], Csi(slot, H, users, self._budget_ms, csi_ms, *window, spec)

@@ -32,8 +32,9 @@ def _lockstep(station: BaseStation, controller: Conversation) -> None:
     """Simulated time stands still while the controller works, so no reply is late."""
     prompt = station.scenario.controller.report_slots  # or else scoring takes a step in each slot
     for slot in range(station.scenario.slots):
-        sounding, update = station.update(slot, controller.clock)
-        controller.send(sounding)
+        soundings, update = station.update(slot, controller.clock)
+        for sounding in soundings:
+            controller.send(sounding)
         if update is None:
             controller.listen()
         elif (beams := controller.ask(update)) is not None:
@@ -67,8 +68,9 @@ class _RealTime:
         for slot in range(slots):
             if station.ledger.behind:
                 self._stop_before(slot)
-            sounding, update = station.update(slot, self._clock)
-            controller.send(sounding)
+            soundings, update = station.update(slot, self._clock)
+            for sounding in soundings:
+                controller.send(sounding)
             # An update whose deadline passed during a stall is missed without being sent.
             if self._clock() < self._time_of(slot + self._latency):
                 controller.send(update)

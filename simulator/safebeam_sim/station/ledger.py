@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 from safebeam_protocol import OutageReport
 from safebeam_sim.radio import Block
+from safebeam_sim.radio.decoding import Decode
 from safebeam_sim.scenario import Scenario
 from safebeam_sim.station.scoring import Scorer, Sheet, Sink
 
@@ -22,13 +23,13 @@ _OVERDUE_REPORTS = 4  # an outer loop that hears later than this overshoots
 class Ledger:
     """Blocks go from drawn, through the `sheet` in use, to scored. At most a lead of them exist.
 
-    Args:
-        take: Gives the next so many slots of the radio link.
-        sink: Takes the log's records.
+    Arguments are those of a `BaseStation`.
     """
 
-    def __init__(self, scenario: Scenario, take: Callable[[int], Block], sink: Sink) -> None:
-        self._take, self._scorer = take, Scorer(scenario, sink)
+    def __init__(
+        self, scenario: Scenario, take: Callable[[int], Block], sink: Sink, decode: Decode | None
+    ) -> None:
+        self._take, self._scorer = take, Scorer(scenario, sink, decode)
         self.tally = self._scorer.tally
         entries = scenario.subbands * scenario.users * scenario.antennas
         realtime = scenario.clock == "realtime"

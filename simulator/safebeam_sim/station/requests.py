@@ -1,12 +1,13 @@
 """What a scenario asks of the controller, in the protocol's terms."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from safebeam.numerics.arrays import Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.spec import BoundedError, GaussianError, MeasurementNoise, Spec
-from safebeam_protocol import CellSpec, Hello
+from safebeam_protocol import CellSpec, Hello, limits
 from safebeam_sim.scenario import Scenario
 
 _NOT_PER_USER = ("max_power", "max_antenna_power")
@@ -26,12 +27,45 @@ def hello(scenario: Scenario, spec: CellSpec) -> Hello:
         overload=control.overload,
         learning=control.learning,
         ageing=model if scenario.ages else None,
-        doppler_hz=scenario.channel.doppler_hz if known else None,
+        doppler_hz=max(scenario.channel.dopplers_hz) if known else None,
         objective="rate" if scenario.for_rate else None,
         subband_width=1.0 if scenario.band.subcarriers > 1 else None,
         precision="single" if control.precision == "single" else None,
         coherent=control.coherent if scenario.ages else None,
+        max_layers=control.max_layers,
+        mcs_table=control.mcs_table,
     )
+
+
+class Sounder:
+    """Cuts the cell's estimate into soundings, each of as many whole terminals as fit a frame."""
+
+    def __init__(self, scenario: Scenario, spec: CellSpec) -> None:
+        self._rows, self._noise = scenario.terminal_antennas, spec.measurement_noise
+        most = min(
+            limits.MAX_USERS,
+            limits.MAX_COEFFICIENTS // scenario.antennas,
+            limits.MAX_BAND_PROMISES // scenario.subbands,
+            limits.MAX_BAND_COEFFICIENTS // (scenario.subbands * scenario.antennas),
+        )
+        self._most = most - most % self._rows or most
+
+    def split(
+        self, H: Complexes, sounded: Flags, present: tuple[int, ...]
+    ) -> Iterator[dict[str, Any]]:
+        """The fields of a `Sounding`, for those whose turn it is. Whole rows need no mask."""
+        heard = np.ravel(sounded.any(axis=(*range(sounded.ndim - 2), -1))).tolist()
+        users, noise = [user for user in present if heard[user]], self._noise
+        for first in range(0, len(users), self._most):
+            rows = users[first : first + self._most]
+            mask, terminals = sounded[..., rows, :], tuple(row // self._rows for row in rows)
+            yield {
+                "H": H[..., rows, :],
+                "user_ids": tuple(rows),
+                "measurement_noise": noise[rows] if isinstance(noise, np.ndarray) else None,
+                "sounded": None if mask.all() else mask,
+                "terminal_ids": terminals if self._rows > 1 else None,
+            }
 
 
 def cell_spec(spec: Spec) -> CellSpec:

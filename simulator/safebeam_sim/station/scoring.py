@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.solution import Reason
 from safebeam_sim.radio import Block
+from safebeam_sim.radio.decoding import Decode, Decoder, Mcs
 from safebeam_sim.radio.outcomes import Outcomes, judge, per_user
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.scenario import Scenario
@@ -28,6 +29,7 @@ class Grant(NamedTuple):
     sinr_db: Reals
     reason: NDArray[np.uint8]
     rate: Reals
+    mcs: Mcs
 
 
 def silence(scenario: Scenario) -> Grant:
@@ -36,7 +38,7 @@ def silence(scenario: Scenario) -> Grant:
     W = np.zeros((*scenario.band_shape, scenario.antennas, scenario.users), np.complex128)
     unknown, reason = np.full(each, np.nan), np.full(each, Reason.OUT_OF_TIME, np.uint8)
     served, rate = np.zeros(each, np.bool_), np.zeros(scenario.users)
-    return Grant(0, -1, W, served, unknown, unknown.copy(), reason, rate)
+    return Grant(0, -1, W, served, unknown, unknown.copy(), reason, rate, np.full(len(rate), -1))
 
 
 @dataclass
@@ -65,10 +67,11 @@ class Tally:
 
 
 class Scorer:
-    def __init__(self, scenario: Scenario, sink: Sink) -> None:
+    def __init__(self, scenario: Scenario, sink: Sink, decode: Decode | None) -> None:
         self.tally = Tally()
         self._scenario, self._sink = scenario, sink
         self._noise_power = np.array(scenario.spec.noise_power)
+        self._decode = (decode or Decoder(scenario)) if scenario.controller.mcs_table else None
 
     def score(self, sheet: Sheet) -> Generator[None, None, tuple[list[int], list[int]]]:
         """Record `sheet`, and return each user's count of promises and of broken ones.
@@ -78,18 +81,25 @@ class Scorer:
         count = len(sheet.grants)
         block = Block._make(array[:count] for array in sheet.block)
         grants = map(np.array, zip(*sheet.grants, strict=True))
-        _, until, W, served, outage, promised_db, reason, rate = grants
+        _, until, W, served, outage, promised_db, reason, rate, mcs = grants
         band = tuple(range(1, served.ndim - 1))
         # A user who has left is sent nothing, which can only help the others.
         W = np.multiply(W, np.expand_dims(block.present, (*band, -2)), dtype=np.complex128)
-        in_force = block.present & (sheet.first + np.arange(count) <= until)[:, None]
+        wanting = block.present & block.has_data  # a beam outlasts its data, and carries padding
+        in_force = wanting & (sheet.first + np.arange(count) <= until)[:, None]
         served &= np.expand_dims(in_force, band)
         reason = np.where(np.expand_dims(in_force, band), reason, np.uint8(Reason.OUT_OF_TIME))
         rate *= in_force
+        mcs = np.where(in_force, mcs, -1)
         yield
         noise_power = np.expand_dims(self._noise_power * (1 + block.interference), band)
-        achieved_db = sinr_db(block.H, W, noise_power)
         power = np.vecdot(W, W).real.reshape(count, -1).sum(axis=1)
+        if self._scenario.controller.max_layers:  # in a pool, few have a beam
+            achieved_db, on = np.full(served.shape, -np.inf), W.any(axis=(0, *band, -2))
+            achieved_db[..., on] = sinr_db(block.H[..., on, :], W[..., on], noise_power[..., on])
+        else:
+            achieved_db = sinr_db(block.H, W, noise_power)
+        lost = self._lost(achieved_db, mcs)
         yield
         if self._scenario.log_matrices:
             self._sink("channels", {"first": sheet.first, **block._asdict(), "W": W})
@@ -99,6 +109,7 @@ class Scorer:
             {
                 "first": sheet.first,
                 "present": block.present,
+                "has_data": block.has_data,
                 "served": served,
                 "reason": reason,
                 "rate": rate,
@@ -108,12 +119,27 @@ class Scorer:
                 "power": power,
                 "due": np.array(sheet.due[:count]),
                 "replies": [row for row in sheet.replies if row[0] < sheet.first + count],
+                **({} if lost is None else {"mcs": mcs, "lost": lost}),
             },
         )
         yield
-        outcomes = judge(self._scenario, block.present, served, achieved_db, promised_db, rate)
+        outcomes = judge(self._scenario, wanting, served, achieved_db, promised_db, rate, lost)
         self._count(sheet, outcomes)
-        return per_user(outcomes.promised), per_user(outcomes.broken)
+        promised, broken = outcomes.promised, outcomes.broken
+        if (rows := self._scenario.rows_per_result) > 1:  # a block counts once, on its first layer
+            layers = rate.reshape(count, -1, rows) > 0
+            promised = (layers & (layers.cumsum(axis=2) == 1)).reshape(count, -1)
+            broken = promised & broken.repeat(rows, axis=1)
+        return per_user(promised), per_user(broken)
+
+    def _lost(self, achieved_db: Reals, mcs: Mcs) -> Flags | None:
+        if self._decode is None:
+            return None
+        sinr = 10 ** (achieved_db.reshape(len(mcs), -1, mcs.shape[1]) / 10)
+        lost = np.asarray(self._decode(sinr, mcs), np.bool_)
+        if lost.shape != (shape := (len(mcs), self._scenario.terminals)):
+            raise ValueError(f"decode must return (slots, terminals), {shape}, not {lost.shape}")
+        return lost
 
     def _count(self, sheet: Sheet, outcomes: Outcomes) -> None:
         tally = self.tally

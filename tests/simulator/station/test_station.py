@@ -57,7 +57,7 @@ class ZeroForcer:
         return []
 
 
-def simulate(peer, watch=lambda: None, draw_ms=0, score_ms=0, **keys):
+def simulate(peer, watch=lambda: None, draw_ms=0, score_ms=0, decode=None, **keys):
     still = {"channel": {"doppler_hz": 0}, "csi": {"error_variance": 0}}
     scenario = make_scenario({"antennas": 4, "users": 2, "slots": 10} | still | keys)
     link, records = Link(scenario), []
@@ -71,7 +71,7 @@ def simulate(peer, watch=lambda: None, draw_ms=0, score_ms=0, **keys):
         peer.now += score_ms / 1e3
         records.append(Record(kind, fields))
 
-    station = BaseStation(scenario, cell_spec(link.spec), take, sink)
+    station = BaseStation(scenario, cell_spec(link.spec), take, sink, decode)
     try:
         run_slots(station, Conversation(peer, watch, 5, lambda: peer.now))
     except KeyboardInterrupt:

@@ -124,6 +124,7 @@ def test_intervals_cover_outages_that_come_in_bursts(directory):
         "sinr_db": sinr_db,
         "promised_sinr_db": sinr_db,
         "present": present,
+        "has_data": present,
         "served": present,
     }
     shares = delivered_outage(dataclasses.replace(run, scenario=scenario, **arrays))

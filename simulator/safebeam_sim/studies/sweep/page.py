@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from safebeam_sim.report.charts import limit_line, logarithmic, look, method_look
 from safebeam_sim.report.page import Chart, Marked, Page, Section, Table, number, percent
+from safebeam_sim.results import fair_mean
 from safebeam_sim.runs.shares import Share, pooled, worst
 from safebeam_sim.studies.sweep.grid import as_text
 from safebeam_sim.studies.sweep.journal import Result, Sweep
@@ -29,6 +30,7 @@ class Pooled(NamedTuple):
     served: float
     mean_power: float
     goodput: float  # of all users; NaN if not known
+    fair_goodput: float  # the geometric mean of the users'
 
     @property
     def power_db(self) -> float:
@@ -102,6 +104,7 @@ def _outcomes(sweep: Sweep, keys: list[str]) -> list[Pooled]:
                 served=pooled(promised).total / max(1, pooled(delivered).total),
                 mean_power=fmean(result.mean_power for result in results),
                 goodput=fmean(map(_total_goodput, results)),
+                fair_goodput=fmean(map(_fair_goodput, results)),
             )
         )
     return outcomes
@@ -110,6 +113,10 @@ def _outcomes(sweep: Sweep, keys: list[str]) -> list[Pooled]:
 def _total_goodput(result: Result) -> float:
     known = [user.goodput for user in result.users if user.goodput is not None]
     return sum(known) if known else math.nan
+
+
+def _fair_goodput(result: Result) -> float:
+    return fair_mean(user.goodput for user in result.users) or 0.0
 
 
 def _table(keys: list[str], outcomes: list[Pooled], num_intervals: int) -> Table:
@@ -166,6 +173,8 @@ def _sections(keys: list[str], outcomes: list[Pooled]) -> list[Section]:
     if not any(math.isnan(outcome.goodput) for outcome in outcomes):
         draw = partial(plot.values, "Goodput (bit/s/Hz)", lambda outcome: outcome.goodput)
         charts.append(Chart("goodput", "Of all users together.", draw))
+        draw = partial(plot.values, "Goodput (bit/s/Hz)", lambda outcome: outcome.fair_goodput)
+        charts.append(Chart("fair-goodput", "The geometric mean of the users' goodputs.", draw))
     cut = f"The first {_MAX_LINES} of {len(lines)} lines; results.csv holds them all."
     return [Section(f"Against {across}", cut if len(lines) > _MAX_LINES else "", charts)]
 
