@@ -55,9 +55,8 @@ def at_terminal(angles: Reals, num_antennas: int) -> Complexes:
 
     `angles` are from that line, with terminals first. The antennas become the second axis.
     """
-    return np.exp(1j * np.pi * np.multiply.outer(np.arange(num_antennas), np.cos(angles))).swapaxes(
-        0, 1
-    )
+    steps: Complexes = np.exp(1j * np.pi * np.cos(angles))
+    return np.stack([steps**place for place in range(num_antennas)], axis=1)
 
 
 def path_gain(scenario: Scenario) -> Reals:

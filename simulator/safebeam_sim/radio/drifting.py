@@ -72,7 +72,7 @@ class Drifting:
         rays = *paths, clustered.RAYS
         self._sources, self._amplitudes = np.zeros((2, *rays), np.complex128)
         self._before_m, self._azimuths, self._first_angles = np.zeros((3, *rays))
-        self._elevations = np.full(rays, np.radians(clustered.DOWNTILT))
+        self._flatness, self._down = _tilted(np.full(rays, np.radians(clustered.DOWNTILT)))
         self._swings, self._lives_m = np.ones(paths), np.full(paths, np.inf)
         self._amplitudes[:, 0, 0] = np.sqrt(factor)
         self._ages = rng.random(paths) * (np.arange(paths[1]) > 0)  # as shares of their lives
@@ -100,13 +100,15 @@ class Drifting:
         phases = np.exp(-2j * np.pi * channel.carrier_ghz / LIGHT_M_PER_NS * lengths_m)
         rays = (self._scale * levels)[..., None] * self._amplitudes * phases
         azimuths = self._azimuths + self._swings[..., None] * (angles - self._first_angles)
-        # Powers of a step between neighbours cost far less than an exponential for each antenna.
-        across = np.exp(1j * np.pi * np.sin(azimuths) * np.cos(self._elevations))
-        columns = np.vander(across.ravel(), self._scenario.antennas // channel.array_rows, True)
-        down = np.pi * np.sin(self._elevations)[:, :, None] * np.arange(channel.array_rows)[:, None]
-        own = at_terminal(angles - (self.route.heading + self._facing)[:, None, None], self._rows)
-        weights = own[..., None, :] * (rays[:, :, None] * np.exp(1j * down))[:, None]
-        gains: Complexes = weights @ columns.reshape(len(rays), 1, *rays.shape[1:], -1)
+        across = np.exp(1j * np.pi * np.sin(azimuths) * self._flatness)
+        columns = _powers(across, self._scenario.antennas // channel.array_rows)
+        weights = np.moveaxis(_powers(self._down, channel.array_rows) * rays, 0, 2)[:, None]
+        if self._rows > 1:
+            facing = (self.route.heading + self._facing)[:, None, None]
+            weights = weights * at_terminal(angles - facing, self._rows)[..., None, :]
+        weights = weights.swapaxes(1, 2).reshape(*levels.shape, -1, clustered.RAYS)
+        gains: Complexes = weights @ np.moveaxis(columns, 0, -1)
+        gains = gains.reshape(*levels.shape, self._rows, -1).swapaxes(1, 2)
         return gains.reshape(self._scenario.users, levels.shape[1], -1)
 
     def _advance(self) -> None:
@@ -130,8 +132,9 @@ class Drifting:
         powers = shadowing * np.exp(-delays * (1 - 1 / clustered.DELAY_FACTOR))
         powers *= clustered.DELAY_FACTOR / channel.clusters / clustered.RAYS  # a mean of 1 in all
         self._amplitudes[paths] = np.sqrt(powers) * np.exp(2j * np.pi * rng.random(rays))
-        angles = clustered.ray_angles(channel, np.angle(place), rays, rng)
-        self._azimuths[paths], self._elevations[paths], arrivals = angles
+        azimuths, elevations, arrivals = clustered.ray_angles(channel, np.angle(place), rays, rng)
+        self._azimuths[paths] = azimuths
+        self._flatness[paths], self._down[paths] = _tilted(elevations)
         lengths_m = np.abs(place) + LIGHT_M_PER_NS * channel.delay_spread_ns * delays
         walls = rng.random(each) < 0.5
         reach_m = np.where(walls, lengths_m, rng.uniform(*_SCATTERERS_M, each))
@@ -139,3 +142,16 @@ class Drifting:
         self._first_angles[paths] = np.angle(place - self._sources[paths])
         self._before_m[paths], self._swings[paths] = lengths_m - reach_m, -1.0 * walls[:, 0]
         self._lives_m[paths] = channel.lifetime_m * rng.uniform(0.5, 1.5, len(place))
+
+
+def _tilted(elevations: Reals) -> tuple[Reals, Complexes]:
+    """Their cosines, and the step in phase from one row of the array to the next."""
+    return np.cos(elevations), np.exp(1j * np.pi * np.sin(elevations))
+
+
+def _powers(steps: Complexes, count: int) -> Complexes:
+    """The first `count`, on a new first axis. They cost far less than an exponential each."""
+    powers = np.ones((count, *steps.shape), np.complex128)
+    for place in range(1, count):
+        np.multiply(powers[place - 1], steps, out=powers[place])
+    return powers

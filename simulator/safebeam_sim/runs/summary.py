@@ -42,7 +42,7 @@ def show_runs(runs: dict[str, Run], subject: Run) -> None:
         out.print(text)
     failure = f"SINR below {_span(scenario.spec.sinr_db, '{:g}'.format)} dB"
     failure = "the most goodput, with a lost block" if scenario.for_rate else failure
-    whose = "terminal's blocks" if scenario.controller.max_layers else "user's slots"
+    whose = "terminal's turns" if scenario.controller.max_layers else "user's slots"
     out.print(
         f"Goal: {failure} in at most "
         f"{_span(scenario.spec.outage, lambda share: f'{100 * share:g}%')} of each {whose}"

@@ -68,3 +68,13 @@ def test_clusters_give_way_to_others_at_other_angles(lifetime_m, least, most):
     early, late = (np.abs(np.fft.fft(part)).mean(axis=0) for part in (gains[:10], gains[-10:]))
     alike = np.vecdot(early, late) / np.linalg.norm(early, axis=2) / np.linalg.norm(late, axis=2)
     assert least < alike.mean() < most
+
+
+def test_a_panel_is_numbered_row_by_row_for_each_of_a_terminal_s_antennas():
+    channel = SIGHT_ALONE | {"array_rows": 2}
+    direct = paths(channel, users=16, terminal_antennas=2).take(1)[0, :, 0]
+    panels = direct[np.abs(direct[:, 0]) > 0].reshape(-1, 2, 2, 4)
+    down = np.angle(panels[:, :, 1] / panels[:, :, 0])
+    assert len(panels) > 0
+    assert down == pytest.approx(np.pi * np.sin(np.radians(10)))
+    assert (panels[:, 1] / panels[:, 0]).std(axis=(1, 2)) == pytest.approx(0, abs=1e-9)
