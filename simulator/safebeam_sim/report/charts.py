@@ -33,7 +33,7 @@ _METHOD_LOOKS = {
     "loading": 5,
     "zf": 1,
     "rzf": 1,
-    "pad": 1,
+    "pad": 3,
 }
 
 STYLE: dict[Any, Any] = {
