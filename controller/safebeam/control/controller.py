@@ -41,7 +41,6 @@ MOST_DESIGNED = (
 _TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
 _PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
 _KEPT_SIZES = 64  # numbers of users, for which a spec is kept spelled out
-_AMPLE = 1e9  # times the noise: the power that a pool is chosen for where there is no cap
 
 
 class _Turn(NamedTuple):
@@ -371,7 +370,7 @@ class Controller:
 
     def _offer(self, demands: Demands, layers: int, weights: Reals | None) -> pool.Offer:
         band, table = demands.stated, self._mcs_table
-        power = min(subband_power(band, len(band.sinr)), _AMPLE * float(band.noise[0]))
+        power = subband_power(band, len(band.sinr))
         highest = band.sinr[0]
         if self._for_rate:
             highest = highest + (mcs.GAP * 2 ** (mcs.TABLES[table][-1] + 1) if table else math.inf)

@@ -37,7 +37,7 @@ class Offer(NamedTuple):
     """What a slot has for a pool. Arrays are (users,)."""
 
     layers: int
-    power: float  # of a subband
+    power: float  # of a subband; infinite without a cap
     noise: Reals
     highest: Reals  # the SINR beyond which a user gains nothing
     weights: Reals  # the caller's own, or else the priorities
@@ -127,7 +127,7 @@ def choose(
 
 @lean_kernel
 def _rate(sinr: float, highest: float) -> float:
-    rate = math.log(1 + sinr)
+    rate = math.log(1 + min(sinr, 1e12))
     return rate if sinr <= highest else _ROOM * rate + (1 - _ROOM) * math.log(1 + highest)
 
 

@@ -80,7 +80,7 @@ class MostRate:
     def _promise(self, request: Request) -> Plan:
         band, margins, table = request.band, request.margins, self._table
         W = self._beams(request)
-        found = quantiles(band, request.eligible, W, Caution(request.backoffs, *margins[2:]))
+        found = quantiles(band, request.eligible, W, Caution(request.backoffs, *margins[3:]))
         out = _Rates(np.empty(band.sinr.shape), *np.empty((2, W.shape[2])))
         gap = 1.0 if table is None else mcs.GAP
         idle = _rates(band.sinr, band.outage, found, margins, request.together, gap, out)
@@ -134,11 +134,12 @@ def _rates(
     """
     idle, count = False, len(least_sinr)
     for k, target in enumerate(targets):
-        (margin, least, caution, steadiest), wanted = margins[:, k], False
+        (averaged, margin, least, caution, steadiest), wanted = margins[:, k], False
         nats, product, swing = 0.0, 1.0, 0.0
         for s in range(count):
             deviation = found.deviation[s, k]
             shift = caution * max(deviation, steadiest) - margin * max(deviation, least)
+            shift += averaged * deviation
             out.sinr[s, k] = found.sinr[s, k] * (math.exp(shift) if shift else 1.0)
             wanted |= max(out.sinr[s, k], found.sinr[s, k]) >= least_sinr[s, k]
         for s in range(count):

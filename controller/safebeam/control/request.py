@@ -36,7 +36,7 @@ class Request(NamedTuple):
     # The rest are (users,).
     backoffs: Reals  # on the SINR that is promised
     weights: Reals  # by which users are chosen
-    margins: Reals  # (4, users) as `on_rate` gives them
+    margins: Reals  # (5, users) as `on_rate` gives them
     vouched: Flags  # whether reports or the audit check the user's rate
     clarity: Reals  # as in `audit.Promise`
     terminals: Indices  # the same for the rows of one
@@ -53,7 +53,7 @@ def new_request(num_subbands: int, count: int, rank: int, n: int) -> Request:
         np.zeros(sinr.shape, np.bool_),
         backoffs,
         weights,
-        np.zeros((4, count)),
+        np.zeros((5, count)),
         np.zeros(count, np.bool_),
         clarity,
         np.arange(count),
@@ -99,7 +99,7 @@ def pose(
         if policy.for_rate:
             out.weights[k] = policy.priority[k] * rate_weight(users[user.terminal], best)
             band.outage[k], out.vouched[k] = loop.target, steered(loop) or not outlook.static[k]
-            for j, term in enumerate(on_rate(loop, outlook.unseen[k])):
+            for j, term in enumerate(on_rate(loop, outlook.unseen[k], outlook.looks[k])):
                 out.margins[j, k] = term
         else:
             out.weights[k] = policy.priority[k] * target_weight(user)

@@ -42,7 +42,7 @@ def samples(blank: Band) -> list[Request]:
             unit_variance=blank.unit_variance[:count],
             max_antenna_power=caps,
         )
-        ones, zeros, everyone = np.ones(count), np.zeros((4, count)), band.sinr > 0
+        ones, zeros, everyone = np.ones(count), np.zeros((5, count)), band.sinr > 0
         requests.append(
             Request(band, everyone, ones, ones, zeros, everyone[0], ones, np.arange(count))
         )

@@ -89,6 +89,7 @@ PART = np.dtype(
         ("plausible", "?"),  # whether that is unlikely, though not ruled out
         ("ray", "f8"),  # the share of the strongest mode that is one ray, and so safe from that
         ("dominance", "f8"),  # that mode's share of its direction
+        ("looks", "f8"),  # independent fades across a tile
         # The gate and the calibration.
         ("gated", "i8"),  # innovations so far
         ("usual", "f8"),  # their mean size, over what the model expected

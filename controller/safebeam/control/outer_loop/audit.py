@@ -19,7 +19,7 @@ from safebeam.numerics.linalg import abs2
 _SUBBANDS = 12  # that are scored; more would tell little, since neighbours are alike
 _OVERRUN = 0.15  # of its lead, by which an estimate may come after a window and still judge it
 _MOST_WEIGHT = 3.0  # of a band's audit, in single ones
-_RATE_CREDIT = 1.0  # deviations that may be added to a band's rate, as its subbands average out
+_RATE_CREDIT = 1.5  # deviations that may be added to a band's rate, as its subbands average out
 _KEPT = 256
 
 

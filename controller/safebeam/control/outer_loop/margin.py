@@ -22,10 +22,12 @@ _WORTH, _LEAST_AIM, _AIM_MEMORY = 0.4, 0.1, 16  # of a swing, as outage; of the 
 _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
 _PATIENCE = 64  # decisions with a promise for which a report vouches, at least
 _AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
+_AUDIT_HASTE = 3.0
 _CREDIT_AIM = 0.5  # of the outage, while the audit gives credit: unseen slots may be worse
 _AUDIT_FADE = 0.3  # of its debt, for each 1 / target decisions without a promise to score
 _BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
 _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where the model is blind
+_SKEW = 0.7  # of a fading SINR's fall from its mean to its quantile, that from the mean of its log
 _LOOSEST = 0.9  # outage that credit may ask of the model
 _LINEAR = 2.0  # deviations, beyond which a margin grows exponentially, as a false model needs
 _HIGHEST_DB = 60.0
@@ -70,6 +72,8 @@ def audit(user: User, missed: float, fair: float, weight: float, most_credit: fl
     """A share `missed` of some promises failed on later CSI, where a share `fair` would."""
     if not steered(user):
         user.stride = _stride(user)
+        weight *= 1 + (most_credit > 0) * _AUDIT_HASTE / (1 + user.outages) ** 2
+        user.outages += missed
         user.debt += (
             _AUDIT_WEIGHT * weight * (missed - (_AIM if user.debt > 0 else _CREDIT_AIM) * fair)
         )
@@ -120,7 +124,7 @@ def on_target(user: User, deviation_db: float) -> tuple[float, float]:
 
 
 @lean_kernel
-def on_rate(user: User, unseen: bool) -> tuple[float, float, float, float]:
+def on_rate(user: User, unseen: bool, looks: float) -> tuple[float, float, float, float, float]:
     """The margin on a band's rate, in deviations of ln SINR, and the least that one of those counts
     as; then the same for a subband's SINR.
 
@@ -128,10 +132,12 @@ def on_rate(user: User, unseen: bool) -> tuple[float, float, float, float]:
     it, but only the band's mean, from which a subband may deviate as far again.
     """
     margin = _BAND * user.debt * user.stride
+    averaged = _SKEW * normal.deviations(user.target) * (1 - 1 / math.sqrt(looks))
     if unseen and steered(user):
         caution = max(margin + normal.deviations(user.target), 0.0)
-        return margin, _UNSEEN if margin > 0 else _STEADIEST, caution, _UNSEEN
-    return max(margin, 0.0) if unseen else margin, _STEADIEST, max(margin, 0.0), _STEADIEST
+        return averaged, margin, _UNSEEN if margin > 0 else _STEADIEST, caution, _UNSEEN
+    caution = max(margin, 0.0)
+    return averaged, caution if unseen else margin, _STEADIEST, caution, _STEADIEST
 
 
 @lean_kernel

@@ -45,6 +45,8 @@ from safebeam.numerics.lanes import (
     abs2,
     across,
     anywhere,
+    conj,
+    fma,
     full,
     maximum,
     reals,
@@ -53,7 +55,7 @@ from safebeam.numerics.lanes import (
     where,
 )
 
-_GUARD = 0.5  # on each error's covariance in the directions, since its own user gains from it
+_GUARD = 0.7  # on each error's covariance in the directions, since its own user gains from it
 _ROUNDS = 6  # of the powers; twelve gain under 0.5% more
 _LEAST = 1e-3  # of the power, which a user keeps
 
@@ -71,6 +73,8 @@ class _Downlink(NamedTuple):
     duals: Reals  # (users,) the band's λ
     gains: Block  # (users, beams) G
     powers: Block  # (beams,) p
+    gained: Reals  # (users,) the power of the error along a row, over the row's own
+    along: Reals  # (rank,) memory for one user
     costs: Block  # (2, users) λ, and w / t
 
 
@@ -89,6 +93,8 @@ def spread(arena: Indices, groups: Indices, band: Band, sharing: Sharing, W: Com
         scratch(arena, count, np.float64),
         reals(arena, (count, count)),
         reals(arena, count),
+        scratch(arena, count, np.float64),
+        scratch(arena, band.modes.shape[1], np.float64),
         reals(arena, (2, count)),
     )
     if not len(groups):
@@ -98,6 +104,12 @@ def spread(arena: Indices, groups: Indices, band: Band, sharing: Sharing, W: Com
     sample(len(W), some)
     for index in range(-1, len(groups)):
         read(band, sharing.eligible, some if index < 0 else groups[index], group)
+        if index < 0:
+            _split_errors(group, errors, down)
+        for k in range(count):
+            size = sqrt(1 + down.gained[k] * group.scales[k])
+            for a in range(n):
+                group.H[k, a] *= size
         match(group, floor, shared, links, uplink)
         while True:
             _share(down.duals, sharing.power, group, uplink.powers)
@@ -118,6 +130,33 @@ def spread(arena: Indices, groups: Indices, band: Band, sharing: Sharing, W: Com
             for k in range(count):
                 links.sizes[k] = sqrt(down.powers[k] * links.sizes[k])
             write_beams(links.beams, links.sizes, groups[index], W)
+
+
+@lean_kernel
+def _split_errors(group: Group, errors: Errors, down: _Downlink) -> None:
+    """An error along a user's own row only scales it, so its beam gains from that, and the nulls of
+    the others hold. On average over the band, move that part out of the error and into the row.
+    """
+    for i, rank in enumerate(errors.ranks):
+        modes, power, parallel = errors.modes[i], 1e-300, 0.0
+        for a in range(modes.shape[1]):
+            power += across(abs2(group.H[i, a]))
+        for m in range(rank):
+            total = full(0j)
+            for a in range(modes.shape[1]):
+                total = fma(total, group.H[i, a], conj(full(modes[m, a])))
+            down.along[m] = across(abs2(total)) / power
+            parallel += down.along[m]
+        for m in range(rank):
+            size = 1e-30
+            for value in modes[m]:
+                size += value.real**2 + value.imag**2
+            kept = max(1 - parallel * down.along[m] / size**2, 0.0) ** 0.5
+            for a in range(modes.shape[1]):
+                modes[m, a] *= kept
+        parallel *= errors.sizes[i] ** 2
+        down.gained[i] = parallel * across(group.present[i]) / power
+        errors.mean[i] -= parallel / modes.shape[1]
 
 
 @lean_kernel

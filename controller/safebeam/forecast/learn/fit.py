@@ -61,6 +61,7 @@ class Model(NamedTuple):
     plausible: bool
     ray: float
     dominance: float
+    looks: float
 
 
 def principal_rows(rows: Singles) -> tuple[Singles, Reals]:
@@ -106,6 +107,7 @@ def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
     powers[order], unpredicted[order] = shapes.sum(axis=1), 0
     whole[:, :kept] = np.reshape([powers, unpredicted], (2, kept, length)).sum(axis=2) / length
     whole[:, kept:] = max(scale * energies[kept:].sum() / max(n - kept, 1) - noise, _LEAST * noise)
+    profile = powers.reshape(kept, length).sum(axis=0)
     lanes = np.minimum(np.arange(-(-len(order) // WIDTH) * WIDTH), len(order) - 1)
     bins = np.arange(centre - num_bins // 2, centre + num_bins // 2)
     line = shapes[lanes].take(bins, axis=1, mode="wrap").reshape(-1, WIDTH, num_bins)
@@ -129,6 +131,7 @@ def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
         plausible,
         ray,
         powers[order[0]] / (length * whole[0, direction[0]]),
+        profile.sum() ** 2 / (profile @ profile),
     )
 
 

@@ -13,6 +13,7 @@ from safebeam.numerics.arrays import Indices, Singles
 
 _STAGES, _AT_ONCE = 10, 2  # of a refit; and of those, what a sounding's share is rounded up to
 _MOST_OWED = 4 * _STAGES  # that earlier soundings may leave undone
+_SHORTEST = 28  # estimates that a record is ever cut to
 _OWN = 6  # estimates after a jump, from which their own motion replaces the one inherited
 _HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
 
@@ -87,6 +88,8 @@ def _rows_of(state: State, index: int, unit: float) -> Singles:
 def _record(state: State, index: int) -> Record:
     part, track = state.parts[index], state.tracks[index]
     ring, radio, known = _last(part, track), None, part["modes"] > 0 or part["inherits"]
+    if part["usual"] > STALE:  # the channel's geometry is changing, so its old estimates mislead
+        ring = ring[-max(int(len(track.times) * STALE / part["usual"] ** 2), _SHORTEST) :]
     rows, inherits = track.rows.take(ring, axis=0), part["inherits"] and len(ring) < _OWN
     if known:
         reading, places = tuple(track.compensated.tolist()), track.places.copy()
@@ -113,6 +116,7 @@ def _swap(part: Part, track: Track, model: Model, fitted: int) -> None:
     """Put in a `model` of the record up to the estimate `fitted`."""
     (reading, offsets, places), ring = model.compensation, _last(part, track)
     late, groups = part["taken"] - fitted, len(model.order)
+    ring = ring[-len(offsets) - late :]
     kept = ring[: max(len(ring) - late, 0)]
     if not (part["modes"] and np.array_equal(track.offsets[kept], offsets[-len(kept) :])):
         since = chained(track.rows[ring[-late - 1 :]], places, reading)

@@ -57,6 +57,7 @@ class Outlook(NamedTuple):
     reasons: Indices  # (users,) why not
     static: Flags  # (users,) whether the mean is still the estimate as it came
     unseen: Flags  # (users,) whether the window or the band holds what no later estimate can show
+    looks: Reals  # (users,) independent fades across the band, at least
     # Memory for one user at a time.
     sources: Indices  # (subbands,) as in `neighbours`
     errors: Reals  # (subbands, directions)
@@ -75,6 +76,7 @@ def new_outlook(num_subbands: int, num_users: int, n: int) -> Outlook:
         np.full(num_users, _UNPREDICTABLE),
         np.ones(num_users, np.bool_),
         np.zeros(num_users, np.bool_),
+        np.ones(num_users),
         np.zeros(num_subbands, np.intp),
         np.zeros((num_subbands, n)),
         np.zeros((2, n)),
@@ -96,7 +98,7 @@ def foresee(
     for k, slot in enumerate(slots):
         user, loop = users[slot], users[users[slot].loop]
         out.reasons[k] = _LEARNING if user.stamp == -math.inf else _UNPREDICTABLE
-        out.sources[:], out.backoffs[k], out.unseen[k] = NO_SOURCE, 1.0, False
+        out.sources[:], out.backoffs[k], out.looks[k], out.unseen[k] = NO_SOURCE, 1.0, 1.0, False
         step, plain, found = 0.0, True, False
         for modelled in (True, False):
             index = user.part
@@ -208,6 +210,7 @@ def _from_model(
         _mark(track, 0, 1.0, plain, k, out)
         return 0.0
     out.backoffs[k], out.unseen[k] = max(out.backoffs[k], backoff), out.unseen[k] or unseen
+    out.looks[k] = max(out.looks[k], part.looks)
     _mark(track, LONG_GAP, factor, plain, k, out)
     if plain:
         return 0.0

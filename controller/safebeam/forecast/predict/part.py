@@ -18,6 +18,7 @@ MOST_BIAS = 3.0  # times the signal that is really there, which an error may see
 _REFUTED = 1.0  # deviations of margin, from which reports have shown a spectrum to be aliased
 _GRADUAL = 4.0  # times that, over which a rate's forecast gives way
 _GAINS = 16  # estimates from which the jitter of a gain is judged
+_RECENT = 0.3  # of the newest gain's deviation, the share that a rate takes as the channel's own
 _ALONG = 0.7  # of the change in an unknown channel, the share that may lie along the channel
 _LEAST_HELD = 0.45  # of its amplitude, which a channel must keep for a bound alone to serve
 _FIRST_TROUGH = 3.83  # of J₀; a bound on the correlation never rises again
@@ -78,7 +79,7 @@ def by_model(
     if doubted:
         _discount(part, track, doubted, noise, work, variances)
     to_band(part, track, work)
-    level, shrink = part.unit * _level(part, track, target), shrinkage(track, index)
+    level, shrink = part.unit * _level(part, track, target, statement.for_rate), shrinkage(track, index)
     work.sums[POWER] = 0.0
     add_powers(work.halfway, part.directions, 1 / len(work.band), work.sums[POWER])
     power = claimed = real = 1e-300
@@ -145,7 +146,7 @@ def _discount(
 
 
 @lean_kernel
-def _level(part: Part, track: Track, target: float) -> float:
+def _level(part: Part, track: Track, target: float, for_rate: bool) -> float:
     """The gain to design for. A change may be the radio's or the channel's, so the lower counts.
 
     Whatever its law, a gain that jitters is below all of the last n with a chance of 1 / (n + 1).
@@ -158,8 +159,10 @@ def _level(part: Part, track: Track, target: float) -> float:
         level = min(level, gain) if ranked else level
         total, squares = total + gain / count, squares + gain**2 / count
     if track.compensated[GAIN]:
+        recent = track.offsets[ring(part, 0, len(track.times)), GAIN] - total
         jitter = math.sqrt(max(squares - total**2, 0.0))
-        level = min(level, total - normal.deviations(target) * jitter)
+        lowest = total - normal.deviations(target) * jitter
+        level = lowest + _RECENT * recent if for_rate else min(level, lowest)
     return math.exp(level)
 
 
