@@ -1,4 +1,4 @@
-"""What base stations run today: zero-forcing with an outer loop. None of it is safebeam's."""
+"""Zero-forcing with an outer loop, from the plainest to the strongest. None of it is safebeam's."""
 
 from safebeam_sim.rivals.zero_forcing import ZeroForcing
 

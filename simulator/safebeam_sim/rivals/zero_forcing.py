@@ -1,159 +1,195 @@
-"""Zero-forcing, plain or regularised and predicted, with an outer loop on each user's back-off.
+"""Zero-forcing with an outer loop on each terminal's back-off, and a scheduler where one is needed.
 
-It schedules every sounded user in every slot, and so marks all as served. Its constants were tuned
-on Sionna's drops, for the least power, or the most goodput, at the outage target.
+Its constants were tuned on Sionna's drops and ray-traced ones, for the least power, or the most
+goodput, at the outage target.
 """
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam.solution import Reason
 from safebeam_protocol import Beamformers, Csi, OutageReport, Request, Sounding
-from safebeam_sim.rivals.prediction import LinearPredictor
+from safebeam_protocol.mcs import EFFICIENCIES
+from safebeam_sim.rivals import precoding
+from safebeam_sim.rivals.angle_delay import AngleDelay
+from safebeam_sim.rivals.prediction import Latest, LinearPredictor, Rows
+from safebeam_sim.rivals.scheduling import choose
+from safebeam_sim.rivals.tracking import Hop
 from safebeam_sim.scenario import Scenario
 
 RIDGE = 0.05  # on the Gram matrix of unit rows, for the least power
 FIRST_DB, LOWEST_DB, HIGHEST_DB = 3.0, -3.0, 15.0  # of the back-off on a target
 STEP_DB, REPORT_DB = 0.2, 1.0  # for an outage, and at most for a whole report of them
 RATE_STEP_DB, RATE_REPORT_DB = 0.2, 2.0
+LAYERS = 8  # up to which `zf` and `rzf` send to all, unless the scenario asks for a choice
+MOST_LAYERS = 16  # without `max_layers`; the scheduler stops sooner where more would not pay
+CHOSEN_STEP_DB = 0.5  # with a scheduler, under which a user's company and blocks come and go
+FAIRNESS_SLOTS = 150  # over which proportional fairness averages rates
+RELEASE_DB = 0.002  # at each decision, for a terminal that is backed off below the lowest index
 _AIM = 0.95  # of the outage target, for the least power
-_UNCAPPED = 1e3  # times what the users would need alone, where there is no cap and no solution
 _INSIDE = 1 - 1e-12
 
 
 class ZeroForcing:
-    """Answers messages as the service's `Cell` does, by the scenario's method, `zf` or `rzf`."""
+    """Answers messages as the service's `Cell` does, by the method `zf`, `rzf` or `pad`."""
 
     def __init__(self, scenario: Scenario, predicting: bool = True) -> None:
-        spec, users = scenario.spec, scenario.users
+        spec, users, control = scenario.spec, scenario.users, scenario.controller
         self._name, self._for_rate = scenario.method, scenario.for_rate
-        self._target_db, self._outage, self._noise = (
-            np.full(users, values) for values in (spec.sinr_db, spec.outage, spec.noise_power)
+        self._target_db, self._outage, self._noise, self._shares = (
+            np.full(users, values)
+            for values in (spec.sinr_db, spec.outage, spec.noise_power, spec.priority)
         )
-        self._shares = np.full(users, spec.priority)
         self._antenna_caps = np.full(scenario.antennas, spec.max_antenna_power or math.inf)
         self._cap = min(spec.max_power or math.inf, float(self._antenna_caps.sum()))
+        self._subbands, self._period_ms = scenario.subbands, scenario.period_ms
+        self._table = np.array(EFFICIENCIES[control.mcs_table]) if control.mcs_table else None
+        self._layers = min(control.max_layers or MOST_LAYERS, scenario.antennas)
+        crowded = users > LAYERS or scenario.terminal_antennas > 1
+        self._choosy = (
+            crowded or self._name == "pad" or bool(control.max_layers or control.mcs_table)
+        )
+        # A terminal goes by its first row, which holds its back-off and its average rate.
+        self._terminal_ids, self._terminals = -1 - np.arange(users), np.arange(users)
         self._backoff_db = np.full(users, 0.0 if self._for_rate else FIRST_DB)
-        self._interval_ms = scenario.period_ms * scenario.csi.interval_slots
-        self._latest = np.zeros((scenario.subbands, users, scenario.antennas), np.complex128)
-        impaired = scenario.csi.random_phase or scenario.csi.timing_ns > 0
-        self._aligning = impaired or scenario.trace.file is not None
-        self._predicting = predicting and self._name == "rzf" and scenario.ages
-        self.forget_channels()
+        self._average = np.full(users, 0.01)
+        predictors = {"rzf": LinearPredictor if scenario.ages else Latest, "pad": AngleDelay}
+        predictor = predictors.get(self._name, Latest) if predicting else Latest
+        parts = np.array_split(np.arange(scenario.subbands), scenario.csi.hops)
+        self._hops = [Hop(scenario, part, predictor) for part in parts if len(part)]
 
     def forget_channels(self) -> None:
-        """Keep only the back-offs."""
-        self._latest[:] = 0
-        self._sounded: list[int] = []
-        self._measured_ms = 0.0
-        self._predictor = LinearPredictor(self._aligning) if self._predicting else None
+        """Keep only the back-offs and the average rates."""
+        for hop in self._hops:
+            hop.forget(np.arange(len(self._noise)))
 
     def solve(self, csi: Csi) -> Beamformers:
         users = csi.user_ids or tuple(range(len(self._noise)))
-        measured_ms = 0.0 if csi.csi_time_ms is None else csi.csi_time_ms
-        self.observe(Sounding(csi.slot, csi.H, measured_ms, users))
-        return self.decide(Request(csi.slot, users, csi.apply_time_ms or 0.0, csi.apply_until_ms))
+        measured_ms = csi.slot * self._period_ms if csi.csi_time_ms is None else csi.csi_time_ms
+        start_ms = float(np.max(measured_ms)) if csi.apply_time_ms is None else csi.apply_time_ms
+        self.observe(Sounding(csi.slot, csi.H, measured_ms, users, sounded=csi.sounded))
+        return self.decide(Request(csi.slot, users, start_ms, csi.apply_until_ms))
 
     def observe(self, sounding: Sounding) -> None:
-        self._sounded = list(sounding.user_ids or range(len(self._noise)))
-        self._latest[:, self._sounded] = sounding.H
-        self._measured_ms = float(np.max(sounding.csi_time_ms))
-        if self._predictor is not None:
-            self._predictor.observe(self._latest.copy())
+        users = np.array(sounding.user_ids or range(len(self._noise)))
+        if sounding.terminal_ids is not None:
+            self._terminal_ids[users] = sounding.terminal_ids
+            _, firsts, which = np.unique(self._terminal_ids, return_index=True, return_inverse=True)
+            self._terminals = firsts[which]
+        mask = True if sounding.sounded is None else sounding.sounded
+        H, sounded = (
+            each.reshape(self._subbands, len(users), -1).swapaxes(0, 1)
+            for each in np.broadcast_arrays(sounding.H, mask)
+        )
+        for hop in self._hops:
+            if sounding.forget:
+                hop.forget(np.array(sounding.forget))
+            hop.observe(users, H, sounded, np.full(len(users), sounding.csi_time_ms))
 
     def decide(self, request: Request) -> Beamformers:
-        """A user that was not in the newest sounding gets nothing."""
-        ids, (subbands, _, antennas) = np.array(request.user_ids), self._latest.shape
-        known = np.isin(ids, self._sounded)
-        W = np.zeros((subbands, antennas, len(ids)), np.complex128)
+        """A user that has never sounded gets nothing."""
+        ids, subbands = np.array(request.user_ids), self._subbands
+        known = np.any([hop.heard[ids] for hop in self._hops], axis=0)
+        weights = None if request.weights is None else np.asarray(request.weights, np.float64)
+        rows = np.flatnonzero(known if weights is None else known & (weights > 0))
+        W = np.zeros((subbands, len(self._antenna_caps), len(ids)), np.complex128)
         sinr_db = np.full((subbands, len(ids)), self._target_db[ids])
-        if users := ids[known].tolist():
-            H = self._forecast(request)[:, users] / np.sqrt(self._noise[users])[:, None]
-            design = self._most_rate if self._for_rate else self._least_power
-            W[..., known], sinr_db[:, known] = design(H, users)
-        rate = known * np.log2(1 + 10 ** (sinr_db / 10)).mean(axis=0)
-        served = np.full(sinr_db.shape, known)
+        start_ms, end_ms = request.apply_time_ms, request.apply_until_ms or request.apply_time_ms
+        if len(rows):
+            H, errors = self._forecast(ids[rows], (start_ms + end_ms) / 2)
+            if not self._for_rate:
+                W[..., rows] = self._least_power(ids[rows], H)
+            else:
+                weights = None if weights is None else weights[rows]
+                chosen = self._schedule(ids[rows], H, errors, weights)
+                if len(rows := rows[chosen]):
+                    design = self._most_rate(ids[rows], H[:, chosen], errors[:, chosen])
+                    W[..., rows], sinr_db[:, rows] = design
+        sent = np.bincount(rows, minlength=len(ids)) > 0
+        rate, mcs = sent * np.log2(1 + 10 ** (sinr_db / 10)).mean(axis=0), None
+        if self._for_rate:
+            rate, mcs = self._blocks(self._terminals[ids], rate, sent)
+            self._remember(self._terminals[ids], rate, 1 + (end_ms - start_ms) / self._period_ms)
+        served = np.full(sinr_db.shape, sent)
         outage = np.where(served, self._outage[ids], 1.0)
-        reason = ~served * np.uint8(Reason.LEARNING)
+        reason = ~served * np.where(known, Reason.NOT_ADMITTED, Reason.LEARNING).astype(np.uint8)
         part = slice(None) if subbands > 1 else 0
         each = W[part], served[part], outage[part], sinr_db[part]
-        return Beamformers(request.slot, *each, self._name, reason=reason[part], rate=rate)
+        return Beamformers(request.slot, *each, self._name, reason=reason[part], rate=rate, mcs=mcs)
 
     def report(self, report: OutageReport) -> None:
-        users, per_slot = list(report.user_ids), 1 if self._for_rate else len(self._latest)
+        users, per_slot = list(report.user_ids), 1 if self._for_rate else self._subbands
         slots, missed = np.divide([report.promised_slots, report.outage_slots], per_slot)
-        step, most = (RATE_STEP_DB, RATE_REPORT_DB) if self._for_rate else (STEP_DB, REPORT_DB)
+        rate_step = CHOSEN_STEP_DB if self._choosy else RATE_STEP_DB
+        step, most = (rate_step, RATE_REPORT_DB) if self._for_rate else (STEP_DB, REPORT_DB)
         allowed = self._outage[users] * slots * (1 if self._for_rate else _AIM)
-        self._backoff_db[users] += np.minimum(step, most / slots.clip(1)) * (missed - allowed)
+        change_db = np.minimum(step, most / slots.clip(1)) * (missed - allowed)
+        np.add.at(self._backoff_db, self._terminals[users] if self._for_rate else users, change_db)
         if not self._for_rate:
             self._backoff_db.clip(LOWEST_DB, HIGHEST_DB, out=self._backoff_db)
+        elif self._table is not None:  # or it would wind down for ever at the highest index
+            self._backoff_db.clip(LOWEST_DB, out=self._backoff_db)
 
-    def _forecast(self, request: Request) -> Complexes:
-        """Every user's channel in the middle of the request's window."""
-        if self._predictor is None:
-            return self._latest
-        middle_ms = (request.apply_time_ms + (request.apply_until_ms or request.apply_time_ms)) / 2
-        lead = (middle_ms - self._measured_ms) / self._interval_ms
-        return self._predictor.forecast(round(lead, 6))
+    def _forecast(self, users: Rows, time_ms: float) -> tuple[Complexes, Reals]:
+        """Channels and their errors, for noise of unit power."""
+        H, errors = zip(*(hop.forecast(users, time_ms) for hop in self._hops), strict=True)
+        noise = self._noise[users, None]
+        return np.concatenate(H) * noise**-0.5, np.concatenate(errors) / noise
 
-    def _most_rate(self, H: Complexes, users: list[int]) -> tuple[Complexes, Reals]:
-        """Equal subbands, shared by priority, and the rate of the SINR less the back-off."""
-        powers = self._cap / len(H) * self._shares[users] / self._shares[users].sum()
-        ridge = 1 / powers if self._name == "rzf" else 1e-9 * np.vecdot(H, H).real.mean(axis=0)
-        W = self._within_caps(_directions(H, ridge) * np.sqrt(powers))
-        gains = np.abs(H @ W) ** 2
-        own = np.einsum("skk->sk", gains)
-        sinr = np.maximum(own / (gains.sum(axis=2) - own + 1), 1e-10)
-        return W, 10 * np.log10(sinr) - self._backoff_db[users]
-
-    def _least_power(self, H: Complexes, users: list[int]) -> tuple[Complexes, Reals]:
-        """Powers that meet the backed-off targets, which fall alike where the cap is too low."""
-        sizes = np.linalg.norm(H, axis=2, keepdims=True)
-        ridge = np.full(len(users), RIDGE if self._name == "rzf" else 1e-9)
-        V = _directions(H / np.maximum(sizes, 1e-150), ridge)
-        leaks = np.abs(H @ V) ** 2
-        targets = 10 ** ((self._target_db + self._backoff_db)[users] / 10)
-        alone = targets / np.maximum(np.einsum("skk->sk", leaks), 1e-100) * (sizes[..., 0] > 0)
-        coupling = alone[..., None] * leaks * ~np.eye(len(users), dtype=np.bool_)
-        powers = np.linalg.solve((1 + 1e-12) * np.eye(len(users)) - coupling, alone[..., None])[
-            ..., 0
-        ]
-        needs = np.where((powers >= 0).all(axis=1), powers.sum(axis=1), math.inf)
-        cap = (
-            self._cap
-            if self._cap < math.inf
-            else max(_UNCAPPED * np.median(alone), 1e-300) * alone.size
+    def _schedule(self, users: Rows, H: Complexes, errors: Reals, weights: Reals | None) -> Rows:
+        terminals, power = self._terminals[users], self._cap / len(H)
+        if not self._choosy and weights is None and (terminals == users).all():
+            return np.arange(len(users))
+        if weights is None:
+            weights = self._shares[users] / self._average[terminals]
+        gains = power * np.vecdot(H, H).real
+        worth = 10 ** (-self._backoff_db[terminals] / 10)
+        noise = 1 + power * precoding.CAUTION * errors.mean(axis=(0, 2))
+        limits = (0.0, math.inf) if self._table is None else (self._table[0], self._table[-1])
+        stuck = terminals[np.log2(1 + gains * worth / noise).mean(axis=0) < limits[0]]
+        self._backoff_db[stuck] -= RELEASE_DB * (self._backoff_db[stuck] > 0)
+        return choose(
+            H * np.sqrt(power / noise)[:, None], worth, weights, terminals, self._layers, limits
         )
-        if (short := needs > (level := _water_level(needs, cap))).any():
-            # Perron's vector balances the SINRs at a given total power.
-            values, vectors = np.linalg.eig(coupling[short] + alone[short, :, None] / level)
-            perron = np.abs(vectors[np.arange(len(values)), :, values.real.argmax(axis=1)])
-            powers[short] = level * perron / perron.sum(axis=1, keepdims=True)
-        W = self._within_caps(V * np.sqrt(powers)[:, None, :])
-        return W, np.full(powers.shape, self._target_db[users])
+
+    def _most_rate(self, users: Rows, H: Complexes, errors: Reals) -> tuple[Complexes, Reals]:
+        """Equal subbands, shared by priority, and the SINR less the back-off."""
+        powers = self._cap / len(H) * self._shares[users] / self._shares[users].sum()
+        if errors.any():
+            V = precoding.wary_directions(H, errors, 1 / powers)
+        else:
+            ridge = 1e-9 * np.vecdot(H, H).real.mean(axis=0) if self._name == "zf" else 1 / powers
+            V = precoding.directions(H, ridge)
+        W = self._within_caps(V * np.sqrt(powers))
+        sinr_db = 10 * np.log10(precoding.expected_sinr(H, errors, W))
+        return W, sinr_db - self._backoff_db[self._terminals[users]]
+
+    def _least_power(self, users: Rows, H: Complexes) -> Complexes:
+        targets = 10 ** ((self._target_db + self._backoff_db)[users] / 10)
+        ridge = 1e-9 if self._name == "zf" else RIDGE
+        return self._within_caps(precoding.least_power(H, ridge, targets, self._cap))
+
+    def _blocks(
+        self, terminals: Rows, rate: Reals, sent: Flags
+    ) -> tuple[Reals, NDArray[np.int8] | None]:
+        """One rate for all of a terminal's layers, and the highest index within it."""
+        layers = np.bincount(terminals, sent).clip(1)
+        rate = sent * (np.bincount(terminals, rate) / layers)[terminals]
+        if self._table is None:
+            return rate, None
+        fitting = np.where(self._table <= rate[:, None], self._table, 0).argmax(axis=1)
+        return sent * self._table[fitting], np.where(sent, fitting, -1).astype(np.int8)
+
+    def _remember(self, terminals: Rows, rate: Reals, slots: float) -> None:
+        news = np.bincount(terminals, rate)[terminals] - self._average[terminals]
+        average = self._average[terminals] + news * min(slots / FAIRNESS_SLOTS, 0.5)
+        self._average[terminals] = np.maximum(average, 1e-6)
 
     def _within_caps(self, W: Complexes) -> Complexes:
         loads = np.vecdot(W, W).real.sum(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             room = np.nanmin(np.append(self._antenna_caps / loads, self._cap / loads.sum()))
         return W * math.sqrt(min(1.0, _INSIDE * room))
-
-
-def _directions(H: Complexes, ridge: Reals) -> Complexes:
-    """Unit columns, (subbands, antennas, users)."""
-    V = np.linalg.solve(H @ H.conj().mT + np.diag(ridge + 1e-300), H).conj().mT
-    return np.asarray(
-        V / np.maximum(np.linalg.norm(V, axis=1, keepdims=True), 1e-150), np.complex128
-    )
-
-
-def _water_level(needs: Reals, cap: float) -> float:
-    """The most that any subband may have, for all together to keep within `cap`."""
-    spent = 0.0
-    for done, need in enumerate(np.sort(needs).tolist()):
-        if need > (level := (cap - spent) / (len(needs) - done)):
-            return level
-        spent += need
-    return cap
