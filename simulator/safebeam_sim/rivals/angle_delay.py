@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from safebeam.numerics.arrays import Complexes, Reals
+from safebeam.numerics.arrays import Complexes, Flags, Reals
 from safebeam_sim.rivals.prediction import Latest, Rows
 
 ORDER = 8  # 6 and 10 differ by 0.3% of goodput
@@ -20,11 +20,11 @@ ERROR_MEMORY = 0.9  # and of the measured error
 DOUBT = 0.7  # a reflection coefficient is halved where its square is this many times chance's
 OVERSAMPLING = 2  # of delay, which gains 2% and doubles the work
 REACH = 5  # nodes before a forecast that it is interpolated from
-# Where soundings are frequent, Dopplers may fill the circle around zero, and the band that is
-# interpolated leans only a little towards each bin's own. Where they are rare, Dopplers alias, so
-# a narrow band around the user's mean is kept. That gains 13% at 20 ms; at 10 ms it can lose 35%.
-RARE_MS = 12.0
-WIDTHS = np.array([0.95, 0.5])  # shares of the circle, for frequent and for rare soundings
+# Dopplers may fill the circle around zero, so the band that is interpolated is wide, and leans only
+# a little towards each bin's own. It is narrow, around the user's mean, where the user is slow or
+# where rare soundings alias its Dopplers. That gains 13% at 20 ms; at 10 ms it can lose 35%.
+SLOW, RARE_MS = 0.8, 12.0  # the former is the correlation of successive estimates
+WIDTHS = np.array([0.95, 0.5])  # as shares of the circle
 LEAN = 0.2
 
 Singles = NDArray[np.complex64]
@@ -38,7 +38,7 @@ class AngleDelay(Latest):
         users, self._subbands, antennas = shape
         bins = users, self._subbands * OVERSAMPLING, antennas
         self._noise = np.zeros((users, 1, 1), np.float32)
-        self._rare = np.zeros(users, np.intp)
+        self._narrow = np.zeros(users, np.intp)
         self._count = np.zeros(users, np.intp)
         self._past = np.zeros((ORDER + 1, *bins), np.complex64)  # newest first
         self._cross = np.zeros((ORDER, *bins), np.complex64)
@@ -57,13 +57,12 @@ class AngleDelay(Latest):
     def observe(self, users: Rows, H: Complexes, noise: Reals, intervals_ms: Reals) -> None:
         x = fft.fft2(H.astype(np.complex64), self._next.shape[1:], norm="ortho")
         self._count[users] += 1
-        self._rare[users] = intervals_ms > RARE_MS
         self._noise[users, 0, 0] = noise / OVERSAMPLING
         count = self._count[users, None, None].astype(np.float32)
         step = np.maximum(1 - ERROR_MEMORY, 2 / (count + 1)) * (count > 1)
         self._surprise[users] += step * (abs(x - self._next[users]) ** 2 - self._surprise[users])
         self._past[:, users] = np.concatenate([x[None], self._past[:-1, users]])
-        self._fit(users, count)
+        self._fit(users, count, intervals_ms > RARE_MS)
         self._extrapolate(users)
 
     def skip(self, users: Rows) -> None:
@@ -74,8 +73,8 @@ class AngleDelay(Latest):
         return self._restored(self._next[users])
 
     def forecast(self, users: Rows, leads: Reals) -> Complexes:
-        offsets, rare = leads[:, None] - self._places_for(leads), self._rare[users]
-        weights = np.sinc(WIDTHS[rare, None] * offsets)[:, None] @ self._interpolators[rare]
+        offsets, narrow = leads[:, None] - self._places_for(leads), self._narrow[users]
+        weights = np.sinc(WIDTHS[narrow, None] * offsets)[:, None] @ self._interpolators[narrow]
         x = weights.astype(np.complex64) @ self._nodes[users]
         phases = self._turn[users] * leads[:, None, None].astype(np.float32)
         return self._restored(x.reshape(phases.shape) * _phasor(phases))
@@ -86,7 +85,7 @@ class AngleDelay(Latest):
         weights = (1 - abs(spans[:, None] - places)).clip(0)
         return np.asarray(np.einsum("up,upa->ua", weights, self._errors[users]))
 
-    def _fit(self, users: Rows, count: NDArray[np.float32]) -> None:
+    def _fit(self, users: Rows, count: NDArray[np.float32], rare: Flags) -> None:
         """One step of Burg's lattice, and Levinson's recursion from it to the taps."""
         forward = backward = self._past[:, users]
         taps = np.zeros_like(forward[1:])
@@ -102,9 +101,10 @@ class AngleDelay(Latest):
             k *= size / (size + chance * (1 - size).clip(0))
             if m == 0:
                 k += count == 1  # one estimate is held
-                mean = np.angle(cross.sum(axis=(1, 2), keepdims=True))
-                rare = self._rare[users, None, None]
-                self._turn[users] = np.where(rare, mean, LEAN * np.angle(k))
+                total = cross.sum(axis=(1, 2))
+                self._narrow[users] = narrow = rare | (total.real > SLOW * energy.sum(axis=(1, 2)))
+                self._turn[users] = LEAN * np.angle(k)
+                self._turn[users[narrow]] = np.angle(total)[narrow, None, None]
             forward, backward = forward - k * backward, backward - k.conj() * forward
             taps[:m] -= k * taps[:m][::-1].conj()
             taps[m] = k

@@ -26,8 +26,9 @@ STEP_DB, REPORT_DB = 0.2, 1.0  # for an outage, and at most for a whole report o
 RATE_STEP_DB, RATE_REPORT_DB = 0.2, 2.0
 LAYERS = 8  # up to which `zf` and `rzf` send to all, unless the scenario asks for a choice
 MOST_LAYERS = 16  # without `max_layers`; the scheduler stops sooner where more would not pay
-CHOSEN_STEP_DB = 0.5  # with a scheduler, under which a user's company and blocks come and go
-FAIRNESS_SLOTS = 150  # over which proportional fairness averages rates
+# With a scheduler a terminal has fewer blocks to learn from, so its step starts large and falls.
+EARLY_STEP_DB, LATE_STEP_DB, SETTLING_BLOCKS = 1.0, 0.3, 200
+FAIRNESS_SLOTS = 200  # over which proportional fairness averages rates
 RELEASE_DB = 0.002  # at each decision, for a terminal that is backed off below the lowest index
 _AIM = 0.95  # of the outage target, for the least power
 _INSIDE = 1 - 1e-12
@@ -55,7 +56,7 @@ class ZeroForcing:
         # A terminal goes by its first row, which holds its back-off and its average rate.
         self._terminal_ids, self._terminals = -1 - np.arange(users), np.arange(users)
         self._backoff_db = np.full(users, 0.0 if self._for_rate else FIRST_DB)
-        self._average = np.full(users, 0.01)
+        self._average, self._reported = np.full(users, 0.01), np.zeros(users)
         predictors = {"rzf": LinearPredictor if scenario.ages else Latest, "pad": AngleDelay}
         predictor = predictors.get(self._name, Latest) if predicting else Latest
         parts = np.array_split(np.arange(scenario.subbands), scenario.csi.hops)
@@ -123,11 +124,18 @@ class ZeroForcing:
     def report(self, report: OutageReport) -> None:
         users, per_slot = list(report.user_ids), 1 if self._for_rate else self._subbands
         slots, missed = np.divide([report.promised_slots, report.outage_slots], per_slot)
-        rate_step = CHOSEN_STEP_DB if self._choosy else RATE_STEP_DB
-        step, most = (rate_step, RATE_REPORT_DB) if self._for_rate else (STEP_DB, REPORT_DB)
+        step, most = (RATE_STEP_DB, RATE_REPORT_DB) if self._for_rate else (STEP_DB, REPORT_DB)
+        steps, loops = (
+            np.full(len(users), step),
+            self._terminals[users] if self._for_rate else users,
+        )
+        if self._for_rate and self._choosy:
+            early = np.exp(-self._reported[loops] / SETTLING_BLOCKS)
+            steps = LATE_STEP_DB + early * (EARLY_STEP_DB - LATE_STEP_DB)
+            np.add.at(self._reported, loops, slots)
         allowed = self._outage[users] * slots * (1 if self._for_rate else _AIM)
-        change_db = np.minimum(step, most / slots.clip(1)) * (missed - allowed)
-        np.add.at(self._backoff_db, self._terminals[users] if self._for_rate else users, change_db)
+        change_db = np.minimum(steps, most / slots.clip(1)) * (missed - allowed)
+        np.add.at(self._backoff_db, loops, change_db)
         if not self._for_rate:
             self._backoff_db.clip(LOWEST_DB, HIGHEST_DB, out=self._backoff_db)
         elif self._table is not None:  # or it would wind down for ever at the highest index
