@@ -2,8 +2,8 @@
 
     python examples/coded_link.py [--updates N] [--connect ENDPOINT]
 
-Users sound the uplink every 5 ms. The base station estimates by least squares, asks for beams and
-rates, picks each user's modulation and coding, and sends ten slots of LDPC blocks from 2 ms later.
+Users sound the uplink every 5 ms, and the base station's least-squares estimates are ready 2 ms
+later. Every 2.5 ms it asks for beams and MCS indices, sends LDPC blocks, and reports the NACKs.
 `Safebeam` and `serve` are the template for a real stack; `Radio` stands in for its physical layer.
 """
 
@@ -16,44 +16,52 @@ import torch
 from sionna import phy
 from sionna.phy.channel import tr38901
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.nr.utils import decode_mcs_index
 
-from safebeam_protocol import Beamformers, CellSpec, Client, Csi, Error, Hello, OutageReport
+from safebeam_protocol import (
+    Beamformers,
+    CellSpec,
+    Client,
+    Error,
+    Hello,
+    OutageReport,
+    Request,
+    Sounding,
+)
+from safebeam_protocol.mcs import EFFICIENCIES
 from safebeam_sim.station.peers import child_controller
 
 USERS, ANTENNAS, SUBBANDS, SUBCARRIERS = 4, 8, 12, 12  # the last in each subband
 CARRIER_HZ, SPACING_HZ, SPEED_KMH = 3.5e9, 30e3, 15
-SLOT_MS, PERIOD, DELAY = 0.5, 10, 4  # the last two in slots
+SLOT_MS = 0.5
+PERIOD, DELAY, HOLD = 10, 4, 5  # slots between soundings, until their use, and between decisions
 NOISE, SOUNDING_NOISE = 0.03, 0.36  # on a subcarrier, where signals have unit power
 CSI_NOISE = SOUNDING_NOISE / SUBCARRIERS  # of a subband's estimate
 TARGET, SETTLE = 0.1, 40  # the block error rate, and the updates before it counts
-
-# Bits in a QAM symbol, and code rate. A scheme needs about its efficiency plus GAP of the rate.
-SCHEMES = [(2, r) for r in (0.21, 0.3, 0.4, 0.5, 0.6)] + [(4, r) for r in (0.37, 0.45, 0.53, 0.6)]
-SCHEMES += [(6, r) for r in (0.46, 0.52, 0.58, 0.65, 0.72, 0.79, 0.86)]
-EFFICIENCIES = np.array([bits * rate for bits, rate in SCHEMES])
-GAP = 0.8
+TABLE, TABLE_NUMBER = "64qam", 1  # of TS 38.214
+BITS = np.array(EFFICIENCIES[TABLE])  # that a symbol carries at each index
 
 
 class Safebeam:
     def __init__(self, endpoint):
         spec = CellSpec(-10, TARGET, NOISE, max_power=SUBBANDS, measurement_noise=CSI_NOISE)
         sizes = ((USERS, ANTENNAS, SUBBANDS),)
-        options = {"objective": "rate", "learning": True, "subband_width": 1.0}
+        options = {"objective": "rate", "learning": True, "subband_width": 1.0, "mcs_table": TABLE}
         self.client = Client(endpoint, Hello("coded-link", spec, "loading", sizes=sizes, **options))
 
-    def beams_and_rates(self, slot, H):
-        now, first, last = (
-            SLOT_MS * each for each in (slot, slot + DELAY, slot + DELAY + PERIOD - 1)
-        )
-        self.client.send_csi(
-            Csi(slot, H, csi_time_ms=now, apply_time_ms=first, apply_until_ms=last)
-        )
+    def observe(self, slot, H):
+        self.client.send_sounding(Sounding(slot, H, csi_time_ms=SLOT_MS * slot))
+
+    def decide(self, slot):
+        """Beams, and each user's MCS index or -1, for `HOLD` slots from this one."""
+        window_ms = SLOT_MS * slot, SLOT_MS * (slot + HOLD - 1)
+        self.client.send_request(Request(slot, range(USERS), *window_ms))
         while True:  # a real stack polls, and keeps its old beams meanwhile
             for reply in self.client.wait(1.0):
                 if isinstance(reply, Error):
                     raise SystemExit(reply.message)
                 if isinstance(reply, Beamformers):
-                    return reply.W, reply.rate
+                    return reply.W, reply.mcs
 
     def acknowledge(self, slot, sent, lost):
         self.client.send_report(OutageReport(slot, range(USERS), sent, lost))
@@ -63,12 +71,14 @@ class ZeroForcing:
     def __init__(self):
         self.backoff_db = np.zeros(USERS)
 
-    def beams_and_rates(self, slot, H):
+    def observe(self, slot, H):
         W = np.linalg.pinv(H)
-        W /= np.linalg.norm(W, axis=1, keepdims=True) * USERS**0.5
-        snr = np.abs(np.einsum("ska,sak->sk", H, W)) ** 2 / NOISE
-        rates = np.log2(1 + snr * 10 ** (-self.backoff_db / 10)).mean(axis=0)
-        return W, np.maximum(rates, 1.01 * EFFICIENCIES[0] + GAP)  # it does best to always send
+        self.W = W / np.linalg.norm(W, axis=1, keepdims=True) / USERS**0.5
+        self.snr = np.abs(np.einsum("ska,sak->sk", H, self.W)) ** 2 / NOISE
+
+    def decide(self, slot):
+        rates = np.log2(1 + self.snr * 10 ** (-self.backoff_db / 10)).mean(axis=0)
+        return self.W, np.maximum(np.searchsorted(BITS, rates) - 1, 0)  # it always sends
 
     def acknowledge(self, slot, sent, lost):
         self.backoff_db += 0.2 * (lost - TARGET * sent)
@@ -76,16 +86,16 @@ class ZeroForcing:
 
 def serve(design, radio, updates):
     """Blocks sent, blocks lost and bits delivered for each symbol: (updates, 3, users)."""
-    counts = []
-    for slot in range(0, updates * PERIOD, PERIOD):
-        W, rates = design.beams_and_rates(slot, radio.sound(slot))
-        fitting = np.searchsorted(EFFICIENCIES, rates - GAP, side="right")
-        # A block that no scheme can carry would only be lost, and lower the next rates.
-        schemes, sent = np.maximum(fitting - 1, 0), PERIOD * (fitting > 0)
-        lost = radio.transmit(slot + DELAY, W, schemes) * (fitting > 0)
-        design.acknowledge(slot, sent, lost)
-        counts.append((sent, lost, (sent - lost) * EFFICIENCIES[schemes] / PERIOD))
-    return np.array(counts)
+    counts = np.zeros((updates, 3, USERS))
+    for update, sounded in enumerate(range(0, updates * PERIOD, PERIOD)):
+        design.observe(sounded, radio.sound(sounded))
+        for slot in range(sounded + DELAY, sounded + DELAY + PERIOD, HOLD):
+            W, mcs = design.decide(slot)
+            sent = HOLD * (mcs >= 0)
+            lost = radio.transmit(slot, W, mcs.clip(0)) * (mcs >= 0)
+            design.acknowledge(slot, sent, lost)
+            counts[update] += sent, lost, (sent - lost) * BITS[mcs] / PERIOD
+    return counts
 
 
 class Radio:
@@ -130,30 +140,42 @@ class Radio:
         H = self.estimate(received, SOUNDING_NOISE)[0][0, 0, :, :, 0, 0]
         return H.reshape(ANTENNAS, USERS, SUBBANDS, SUBCARRIERS).mean(dim=3).numpy().T
 
-    def transmit(self, first, W, schemes):
-        """Send each user a block in each slot of a period, and count those that it loses."""
-        coders = [coder(*SCHEMES[scheme], self.grid.num_data_symbols) for scheme in schemes]
-        blocks = [phy.mapping.BinarySource()([PERIOD, encode.k]) for encode, *_ in coders]
-        symbols = [
-            to_qam(encode(bits)) for (encode, to_qam, *_), bits in zip(coders, blocks, strict=True)
-        ]
+    def transmit(self, first, W, mcs):
+        """Send each user a block in each of `HOLD` slots, and count those that it loses."""
+        coders = [coder(index, self.grid.num_data_symbols) for index in mcs.tolist()]
+        blocks = [phy.mapping.BinarySource()([HOLD, each.size]) for each in coders]
+        symbols = [each.encode(bits) for each, bits in zip(coders, blocks, strict=True)]
         beams = torch.tensor(np.repeat(W, SUBCARRIERS, axis=0), dtype=torch.complex64)
-        gains = torch.einsum("tuaf,fak->tukf", self.H[first : first + PERIOD], beams)
+        gains = torch.einsum("tuaf,fak->tukf", self.H[first : first + HOLD], beams)
         grid = self.place(torch.stack(symbols, dim=1)[:, :, None])
         received = self.air(grid, gains[:, :, None, :, None, None, :], NOISE)
         heard, noise = self.equalise(received, *self.estimate(received, NOISE), NOISE)
         lost = []
-        for user, (_, _, to_llrs, decode) in enumerate(coders):
-            decoded = decode(to_llrs(heard[:, user, 0], noise[:, user, 0]))
+        for user, each in enumerate(coders):
+            decoded = each.decode(heard[:, user, 0], noise[:, user, 0])
             lost.append(int((decoded != blocks[user]).any(dim=1).sum()))
         return np.array(lost)
 
 
-@cache
-def coder(bits, code_rate, symbols):
-    encode = LDPC5GEncoder(int(code_rate * bits * symbols), bits * symbols, bits)
-    decode = LDPC5GDecoder(encode, num_iter=12)
-    return encode, phy.mapping.Mapper("qam", bits), phy.mapping.Demapper("app", "qam", bits), decode
+class Coder:
+    """LDPC and QAM at an MCS index. Below 1/5, Sionna's least code rate, it repeats symbols."""
+
+    def __init__(self, index, symbols):
+        bits, rate = (each.item() for each in decode_mcs_index(index, TABLE_NUMBER, is_pusch=False))
+        self.size, self.copies = int(rate * bits * symbols), 1 if rate > 0.2 else 2
+        self.encoder = LDPC5GEncoder(self.size, bits * symbols // self.copies, bits)
+        self.decoder = LDPC5GDecoder(self.encoder, num_iter=12)
+        self.to_qam = phy.mapping.Mapper("qam", bits)
+        self.to_llrs = phy.mapping.Demapper("app", "qam", bits)
+
+    def encode(self, blocks):
+        return self.to_qam(self.encoder(blocks)).repeat(1, self.copies)
+
+    def decode(self, heard, noise):
+        return self.decoder(sum(self.to_llrs(heard, noise).chunk(self.copies, dim=1)))
+
+
+coder = cache(Coder)
 
 
 def main():
