@@ -10,7 +10,7 @@ import numpy as np
 from safebeam.numerics.arrays import Complexes, Reals
 
 _UNCAPPED = 1e3  # times what the users would need alone, where there is no cap and no solution
-CAUTION = 0.5  # the errors' weight in the beams; 1 carries 0.5% less, and 3 carries 2.5% less
+CAUTION = 0.5  # the errors' weight in beams and scheduling; 0.1 and 1 carry about 1% less
 
 
 def directions(H: Complexes, ridge: Reals) -> Complexes:
