@@ -27,7 +27,7 @@ RATE_STEP_DB, RATE_REPORT_DB = 0.2, 2.0
 LAYERS = 8  # up to which `zf` and `rzf` send to all, unless the scenario asks for a choice
 MOST_LAYERS = 16  # without `max_layers`; the scheduler stops sooner where more would not pay
 # With a scheduler a terminal has fewer blocks to learn from, so its step starts large and falls.
-EARLY_STEP_DB, LATE_STEP_DB, SETTLING_BLOCKS = 1.0, 0.3, 200
+EARLY_STEP_DB, LATE_STEP_DB, SETTLING_LOSSES = 1.0, 0.3, 20
 FAIRNESS_SLOTS = 200  # over which proportional fairness averages rates
 RELEASE_DB = 0.002  # at each decision, for a terminal that is backed off below the lowest index
 _AIM = 0.95  # of the outage target, for the least power
@@ -56,7 +56,7 @@ class ZeroForcing:
         # A terminal goes by its first row, which holds its back-off and its average rate.
         self._terminal_ids, self._terminals = -1 - np.arange(users), np.arange(users)
         self._backoff_db = np.full(users, 0.0 if self._for_rate else FIRST_DB)
-        self._average, self._reported = np.full(users, 0.01), np.zeros(users)
+        self._average, self._allowed = np.full(users, 0.01), np.zeros(users)
         predictors = {"rzf": LinearPredictor if scenario.ages else Latest, "pad": AngleDelay}
         predictor = predictors.get(self._name, Latest) if predicting else Latest
         parts = np.array_split(np.arange(scenario.subbands), scenario.csi.hops)
@@ -130,9 +130,9 @@ class ZeroForcing:
             self._terminals[users] if self._for_rate else users,
         )
         if self._for_rate and self._choosy:
-            early = np.exp(-self._reported[loops] / SETTLING_BLOCKS)
+            early = np.exp(-self._allowed[loops] / SETTLING_LOSSES)
             steps = LATE_STEP_DB + early * (EARLY_STEP_DB - LATE_STEP_DB)
-            np.add.at(self._reported, loops, slots)
+            np.add.at(self._allowed, loops, self._outage[users] * slots)
         allowed = self._outage[users] * slots * (1 if self._for_rate else _AIM)
         change_db = np.minimum(steps, most / slots.clip(1)) * (missed - allowed)
         np.add.at(self._backoff_db, loops, change_db)
