@@ -89,7 +89,7 @@ def _record(state: State, index: int) -> Record:
     part, track = state.parts[index], state.tracks[index]
     ring, radio, known = _last(part, track), None, part["modes"] > 0 or part["inherits"]
     if part["usual"] > STALE:  # the channel's geometry is changing, so its old estimates mislead
-        ring = ring[-max(int(len(track.times) * STALE / part["usual"] ** 2), _SHORTEST) :]
+        ring = ring[-max(int(len(track.times) * (STALE / part["usual"]) ** 2), _SHORTEST) :]
     rows, inherits = track.rows.take(ring, axis=0), part["inherits"] and len(ring) < _OWN
     if known:
         reading, places = tuple(track.compensated.tolist()), track.places.copy()
