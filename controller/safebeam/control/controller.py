@@ -38,6 +38,7 @@ MOST_DESIGNED = (
     128  # users that `decide` takes without choosing; memory grows as their number cubed
 )
 
+_FEW = 8  # users, up to which the subbands' own choices carry as much as a choice for the band
 _TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
 _PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
 _KEPT_SIZES = 64  # numbers of users, for which a spec is kept spelled out
@@ -230,7 +231,7 @@ class Controller:
                 return nobody_known(layout, len(ids), self._wide if cell else layout[0] > 1)
             num_subbands, num_antennas = cell.state.layout
             demands = self._demands_for((num_subbands, len(ids), num_antennas), budget_s)
-            crowd = len(ids) > MOST_DESIGNED or (self._for_rate and cell.roster.terminals)
+            crowd = len(ids) > MOST_DESIGNED or (self._for_rate and (len(ids) > _FEW or cell.roster.terminals))
             layers = self._max_layers or (min(num_antennas, MOST_LAYERS) if crowd else None)
             turn = _Turn(cell, cell.roster.find(ids), window, began, budget_s, False)
             return self._from_forecast(turn, demands, layers, given)
@@ -364,7 +365,8 @@ class Controller:
             request = request._replace(eligible=request.eligible & (weights > 0), weights=weights)
         if not layers:
             return self._decide(turn, slots, demands, request, outlook)
-        decision = self._decide(turn, slots, demands, request._replace(together=True), outlook)
+        together = bool(self._max_layers or cell.roster.terminals)
+        decision = self._decide(turn, slots, demands, request._replace(together=together), outlook)
         pool.compare(cell.state.users, slots, choice.rates[rows], decision.rate)
         return pool.for_pool(decision, rows, choice.reasons, cell.state.layout, self._wide)
 

@@ -25,7 +25,7 @@ class Plan:
         sinr: What is promised, (subbands, users), unless that is the spec's targets.
         rate: Each user's promised rate over the band, under the rate objective.
         audited: The SINRs of that rate.
-        aims: Each user's, as in `USER`.
+        lessons: Each user's `aim` and `worth`, as in `USER`.
         mcs: Each user's index, if there is a table.
         hurried: Whether the time ran out before every subband had been tried in full.
         solution: That of the last subband to be `put`.
@@ -37,7 +37,7 @@ class Plan:
         self.sinr: Reals | None = None
         self.rate: Reals | None = None
         self.audited: Reals | None = None
-        self.aims: Reals | None = None
+        self.lessons: Reals | None = None
         self.mcs: NDArray[np.int8] | None = None
         self.solution: Solution | None = None
         self._loads: Reals | None = None  # each antenna's, over the band

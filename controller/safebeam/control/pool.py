@@ -27,7 +27,7 @@ from safebeam.solution import Reason
 
 _SHORTLIST = 4  # users for each layer, the best alone, among which the choice is made
 _SAMPLES = 8  # subbands
-_LEAK = 1.0  # on e Σ ρ
+_LEAK = 0.25  # on e Σ ρ, since beams also avoid each other's errors; 0.1 to 0.3 carry the same
 _ROOM = 0.02  # on a rate beyond the highest that can be used, which only breaks ties
 _LEAST_REACH, _MOST_REACH, _MEMORY = 0.1, 4.0, 16  # and the decisions over which that is usual
 _LEARNING, _NOT_ADMITTED = int(Reason.LEARNING), int(Reason.NOT_ADMITTED)
@@ -86,7 +86,7 @@ def choose(
         return
     for k, slot in enumerate(slots):
         user = users[slot]
-        known, rest = foreseeable(user, parts, statement, k, window)
+        known, rest = foreseeable(user, users[user.loop], parts, statement, k, window)
         weight = offer.weights[k] * (rate_weight(users[user.terminal], best) if offer.fair else 1.0)
         each[0, k], each[1, k] = known / offer.noise[k], rest / offer.noise[k]
         sinr = each[0, k] / (offer.layers / offer.power + each[1, k] * offer.layers / layout[1])

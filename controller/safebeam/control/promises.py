@@ -17,6 +17,10 @@ from safebeam.numerics.compiled import lean_kernel
 from safebeam.solution import Reason
 
 
+_NO_LESSONS = np.zeros((2, 0))
+_LEAST_WORTH, _MEMORY = 0.03, 16  # decisions
+
+
 class Promises:
     """As in `Decision`, and always (subbands, users). Only the verifier's outage makes one served.
 
@@ -50,8 +54,8 @@ class Promises:
         self, plan: Plan, users: Users, slots: Indices, pool: Indices, number: int, for_rate: bool
     ) -> None:
         """Find the rates of any targets, and move these users of a `pool` on by one decision."""
-        aims = self.rate[: None if for_rate else 0] if plan.aims is None else plan.aims
-        _count(users, slots, pool, number, self.sinr, self.rate, aims)
+        lessons = _NO_LESSONS if plan.lessons is None else plan.lessons
+        _count(users, slots, pool, number, self.sinr, self.rate, for_rate, lessons)
 
     def decision(self, plan: Plan, wide: bool, stages: StageTimes) -> Decision:
         part, solution = slice(None) if wide else 0, None if wide else plan.solution
@@ -103,26 +107,28 @@ def _explain(
 
 @lean_kernel
 def _count(
-    users: Users, slots: Indices, pool: Indices, number: int, sinr: Reals, rates: Reals, aims: Reals
+    users: Users, slots: Indices, pool: Indices, number: int, sinr: Reals, rates: Reals, for_rate: bool, lessons: Reals
 ) -> None:
-    """Without `aims`, the SINRs are targets. A terminal counts once, by its first layer."""
+    """A terminal counts once, by its first layer."""
     crowded, weight = False, fade(users, pool, len(slots), number)
     for promised in sinr.reshape(sinr.size):
         crowded |= promised == 0
     for k, slot in enumerate(slots):
         user, served, last, bits, first = users[slot], 0.0, 0.0, 0.0, True
-        for promised in sinr[: 0 if len(aims) else len(sinr), k]:
+        for promised in sinr[: 0 if for_rate else len(sinr), k]:
             if promised and promised != last:
                 last, bits = promised, math.log2(1 + promised)
             served += (promised > 0) / len(sinr)
             rates[k] += bits / len(sinr) if promised else 0.0
-        for j in range(len(aims)):
+        for j in range(len(slots) * for_rate):
             if users[slots[j]].loop == user.loop and (rates[j], k) > (rates[k], j):
                 first = False
-        if not len(aims):
+        if not for_rate:
             count_target(users[user.loop], served)
         elif first:
-            count_rate(users[user.loop], rates[k] > 0, aims[k])
+            count_rate(users[user.loop], rates[k] > 0, lessons[0, k] if rates[k] else 0.0)
+        if lessons.size and lessons[1, k] > 0:
+            user.worth += (min(max(lessons[1, k], _LEAST_WORTH), 1.0) - user.worth) / _MEMORY
         users[user.terminal].usual_rate += weight * rates[k]
         if crowded:
             count_overload(user, served)

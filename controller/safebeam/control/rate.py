@@ -25,6 +25,7 @@ from safebeam.design.loading.prices import EQUAL, INSIDE, antenna_loads, fullnes
 from safebeam.design.loading.quantiles import Caution, Quantiles
 from safebeam.design.solver import Solver
 from safebeam.methods.loading import LOADING
+from safebeam.numerics import normal
 from safebeam.numerics.arrays import Complexes, Indices, Reals
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.spec import BoundedError, Spec
@@ -37,7 +38,7 @@ _STAIRS = (0.45, 0.15, 0.03, 0.001)  # of the target; more would promise a littl
 class _Rates(NamedTuple):
     sinr: Reals  # (subbands, users) that they rest on; 0 where a beam is not worth sending
     rate: Reals  # (users,)
-    aims: Reals  # (users,) as in `USER`
+    lessons: Reals  # (2, users) each one's `aim` and `worth`, as in `USER`
 
 
 def check_rate(method: str, engine: str, spec: Spec) -> None:
@@ -81,9 +82,9 @@ class MostRate:
         band, margins, table = request.band, request.margins, self._table
         W = self._beams(request)
         found = quantiles(band, request.eligible, W, Caution(request.backoffs, *margins[3:]))
-        out = _Rates(np.empty(band.sinr.shape), *np.empty((2, W.shape[2])))
+        out = _Rates(np.empty(band.sinr.shape), np.empty(W.shape[2]), np.empty((2, W.shape[2])))
         gap = 1.0 if table is None else mcs.GAP
-        idle = _rates(band.sinr, band.outage, found, margins, request.together, gap, out)
+        idle = _rates(band.sinr, band.outage, request.backoffs, found, margins, request.together, gap, out)
         if len(W) > 1 and not np.logical_and.reduce(request.vouched):
             kept = found._replace(sinr=found.sinr * (out.sinr > 0))
             bound = band_rate(band, W, kept, request.backoffs, gap)
@@ -91,13 +92,13 @@ class MostRate:
         indices = None
         if table is not None:
             indices = np.empty(len(out.rate), np.int8)
-            idle |= mcs.choose(table, request.terminals, *out, indices)
+            idle |= mcs.choose(table, request.terminals, out.sinr, out.rate, out.lessons[0], indices)
         if idle:  # taking a beam away, or scaling all up, never lowers an SINR
             W = _to_the_caps(band, W * (out.sinr > 0)[:, None, :])
         served = (found.sinr >= band.sinr) & (out.sinr > 0)
         plan = plan_of(LOADING.name, W, np.where(served, found.outage, 1.0))
         plan.sinr, plan.mcs = np.maximum(found.sinr, band.sinr), indices
-        plan.audited, plan.rate, plan.aims = out
+        plan.audited, plan.rate, plan.lessons = out
         return plan
 
     def _beams(self, request: Request) -> Complexes:
@@ -107,7 +108,7 @@ class MostRate:
         warm = len(self._prices) == len(caps)
         self._prices = self._prices if warm else EQUAL
         for _ in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
-            each = request.eligible, power, request.weights, self._prices, request.together
+            each = request.eligible, power, request.weights, request.worths, self._prices, request.together
             W = full_power(band, Sharing(*each))
             shares = antenna_loads(W) / caps
             spent = _SPENT * np.maximum.reduce(shares) <= 1
@@ -122,6 +123,7 @@ class MostRate:
 def _rates(
     least_sinr: Reals,
     targets: Reals,
+    backoffs: Reals,
     found: Quantiles,
     margins: Reals,
     together: bool,
@@ -135,11 +137,14 @@ def _rates(
     idle, count = False, len(least_sinr)
     for k, target in enumerate(targets):
         (averaged, margin, least, caution, steadiest), wanted = margins[:, k], False
-        nats, product, swing = 0.0, 1.0, 0.0
+        nats, product, swing, fall, beams = 0.0, 1.0, 0.0, 0.0, 0
+        depth = max(normal.deviations(target), 0.5)
         for s in range(count):
             deviation = found.deviation[s, k]
             shift = caution * max(deviation, steadiest) - margin * max(deviation, least)
             shift += averaged * deviation
+            if found.sinr[s, k] > 0:
+                fall, beams = fall + depth * deviation - shift, beams + 1
             out.sinr[s, k] = found.sinr[s, k] * (math.exp(shift) if shift else 1.0)
             wanted |= max(out.sinr[s, k], found.sinr[s, k]) >= least_sinr[s, k]
         for s in range(count):
@@ -153,10 +158,9 @@ def _rates(
             swing += max(found.deviation[s, k], least) * sinr / (1 + sinr)
             if product > 1e100 or s == count - 1:
                 nats, product = nats + math.log(product), 1.0
-        out.rate[k], out.aims[k] = (
-            nats / (count * math.log(2)),
-            worthwhile_aim(swing / nats, target),
-        )
+        out.rate[k] = nats / (count * math.log(2))
+        out.lessons[0, k] = worthwhile_aim(swing / nats, target)
+        out.lessons[1, k] = math.exp(-fall / beams) / (gap * backoffs[k])
     return idle
 
 

@@ -36,6 +36,7 @@ class Request(NamedTuple):
     # The rest are (users,).
     backoffs: Reals  # on the SINR that is promised
     weights: Reals  # by which users are chosen
+    worths: Reals  # as in `USER`
     margins: Reals  # (5, users) as `on_rate` gives them
     vouched: Flags  # whether reports or the audit check the user's rate
     clarity: Reals  # as in `audit.Promise`
@@ -45,7 +46,7 @@ class Request(NamedTuple):
 
 def new_request(num_subbands: int, count: int, rank: int, n: int) -> Request:
     """Memory for `pose` to fill, for a stated error of this `rank`."""
-    outage, spread, unit_variance, backoffs, weights, clarity = np.zeros((6, count))
+    outage, spread, unit_variance, backoffs, weights, worths, clarity = np.zeros((7, count))
     sinr, modes = np.zeros((num_subbands, count)), (count, rank + min(n, MOST_MODES), n)
     errors = spread, np.zeros(modes, np.complex128), False, unit_variance
     return Request(
@@ -53,6 +54,7 @@ def new_request(num_subbands: int, count: int, rank: int, n: int) -> Request:
         np.zeros(sinr.shape, np.bool_),
         backoffs,
         weights,
+        worths,
         np.zeros((5, count)),
         np.zeros(count, np.bool_),
         clarity,
@@ -108,7 +110,7 @@ def pose(
             )
             band.outage[k], margin = on_target(loop, deviation_db)
             backoff *= margin
-        out.backoffs[k] = backoff
+        out.backoffs[k], out.worths[k] = backoff, user.worth
         for s in range(num_subbands):
             band.sinr[s, k] = stated.sinr[s, k] * (1.0 if policy.for_rate else backoff)
     return rank, even

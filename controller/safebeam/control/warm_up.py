@@ -44,7 +44,7 @@ def samples(blank: Band) -> list[Request]:
         )
         ones, zeros, everyone = np.ones(count), np.zeros((5, count)), band.sinr > 0
         requests.append(
-            Request(band, everyone, ones, ones, zeros, everyone[0], ones, np.arange(count))
+            Request(band, everyone, ones, ones, ones, zeros, everyone[0], ones, np.arange(count))
         )
     return requests
 

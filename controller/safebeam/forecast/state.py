@@ -26,9 +26,9 @@ KNOTS = 4  # of its correlations, in an interval
 LONG_GAP = 4  # soundings without a subband or an antenna, from which its past is not used
 
 _LONGEST_TILE = 32  # longer ones resolve delays better, and cost more for each subband
-_TAPS, _BAND_TAPS = 12, 8  # a band has less need to average its noise over time
-# Estimates in a record. A band has more evidence in each, and a shorter one follows changes better.
-_RECORD, _BAND_RECORD = 192, 64
+_TAPS, _WIDE_TAPS = 12, 8  # the second for several tiles, where they cost more time
+# Estimates in a record of one subband, one tile, and several, which have more evidence in each.
+_RECORD, _TILE_RECORD, _WIDE_RECORD = 192, 96, 64
 
 USER = np.dtype(
     [
@@ -40,6 +40,7 @@ USER = np.dtype(
         ("stamp", "f8"),  # the time of its last sounding in ms, whatever that held
         ("measured", "f8"),  # that of its newest estimate
         ("loudness", "f8"),  # the usual power of a row
+        ("worth", "f8"),  # the usual share of its mean SINR that its rate rests on
         ("reach", "f8"),  # its usual rate over the one that it was chosen for
         # The outer loop.
         ("target", "f8"),  # the outage
@@ -158,8 +159,8 @@ def tiling(num_subbands: int) -> tuple[int, int]:
 def new_track(subbands: Indices, n: int) -> Track:
     """The large arrays take memory only as they are filled."""
     width, (length, tiles) = len(subbands), tiling(len(subbands))
-    capacity = max(_RECORD // math.isqrt(width), _BAND_RECORD)
-    depth, groups = LEADS[-1] + (_BAND_TAPS if length > 1 else _TAPS), -(-length * n // WIDTH)
+    capacity = max(_RECORD // math.isqrt(width), _TILE_RECORD if tiles == 1 else _WIDE_RECORD)
+    depth, groups = LEADS[-1] + (_TAPS if tiles == 1 else _WIDE_TAPS), -(-length * n // WIDTH)
     return Track(
         subbands=np.array(subbands, np.intp),
         newest=np.zeros((width, n), np.complex128),
@@ -215,7 +216,7 @@ class State:
             self.drop_part(index)
         self.users[slot] = 0
         user = self.users[slot]
-        user["serial"], user["reach"], user["aim"] = serial, 1.0, 1.0
+        user["serial"], user["worth"], user["reach"], user["aim"] = serial, 1.0, 1.0, 1.0
         user["terminal"] = user["loop"] = slot
         user["stamp"] = user["measured"] = -math.inf
 

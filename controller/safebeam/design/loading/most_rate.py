@@ -64,6 +64,7 @@ class Sharing(NamedTuple):
     eligible: Flags  # (subbands, users)
     power: float  # of each subband
     weights: Reals  # (users,) on their rates
+    worths: Reals  # (users,) the share of a mean SINR that a rate can rest on
     prices: Reals  # (antennas,) of power; empty if all are equal
     together: bool  # whether every subband must serve all of its users
 
@@ -119,7 +120,7 @@ def spread(arena: Indices, groups: Indices, band: Band, sharing: Sharing, W: Com
         form_beams(group, n, shared, uplink, links.beams)
         if index < 0:
             _find_leaks(errors, links, down.leaks)
-        _find_gains(group, n, links, uplink, down)
+        _find_gains(sharing.worths, group, n, links, uplink, down)
         _allot(sharing, group, 0 if index < 0 else _ROUNDS, down)
         if index < 0:
             shared = errors.modes.size > 0 or len(sharing.prices) > 0
@@ -183,7 +184,7 @@ def _find_leaks(errors: Errors, links: Links, leaks: Reals) -> None:
 
 
 @lean_kernel
-def _find_gains(group: Group, n: int, links: Links, uplink: Uplink, down: _Downlink) -> None:
+def _find_gains(worths: Reals, group: Group, n: int, links: Links, uplink: Uplink, down: _Downlink) -> None:
     """Beam k reaches user i with ``δ_ik - X_ki ridge_i``. Its size becomes one over its power."""
     for k in range(len(down.powers)):
         size = full(0.0)
@@ -193,6 +194,7 @@ def _find_gains(group: Group, n: int, links: Links, uplink: Uplink, down: _Downl
         for i in range(len(down.powers)):
             gain = abs2(1.0 * (i == k) - uplink.mixing[k, i] * uplink.ridge[i]) * links.sizes[k]
             down.gains[i, k] = (gain + down.leaks[i, k] * group.scales[i]) * group.present[i]
+        down.gains[k, k] *= worths[k]
 
 
 @lean_kernel
@@ -244,13 +246,13 @@ def _drop_one(sharing: Sharing, group: Group, uplink: Uplink) -> bool:
     powers, X = uplink.powers, uplink.mixing
     best, dropped = full(0.0), full(-1.0)
     for i, weight in enumerate(sharing.weights):
-        best += weight * _rate(powers[i] * uplink.gains[i], i, group)
+        best += weight * _rate(sharing.worths[i] * powers[i] * uplink.gains[i], i, group)
     for j in range(len(powers)):
         rest, inverse, after = 1 - powers[j] / sharing.power, 1 / X[j, j].real, full(0.0)
         for i, weight in enumerate(sharing.weights):
             if i != j:
                 error = maximum(uplink.ridge[i] * (X[i, i].real - abs2(X[i, j]) * inverse), 1e-12)
-                after += weight * _rate((1 - error) / (error * rest), i, group)
+                after += weight * _rate(sharing.worths[i] * (1 - error) / (error * rest), i, group)
         better = (powers[j] > 0) & (rest > 1e-9) & (after >= best)
         best, dropped = where(better, after, best), where(better, j, dropped)
     for j in range(len(powers)):

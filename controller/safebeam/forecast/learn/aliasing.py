@@ -25,6 +25,7 @@ _LEAKAGE = 0.05  # that a short record adds to a shift
 _STRAY = 0.01  # of the power, which may lie outside an arc
 _LIKELY = 0.04  # more of it, which may where reports would show the mistake
 _RESIDUE = 0.15  # of the noise, which taking it out of a spectrum leaves all round the circle
+_RARE = 3.0  # the bound, from which a spectrum that is not believed is as likely anywhere
 _RAY = 0.12  # the arc about its peak that counts as one ray
 
 
@@ -55,7 +56,11 @@ def unfold(
     peak = _middle(within)
     # What lies off the ray may lie as densely under it.
     ray = max(within[peak] - (1 - within[peak]) * _RAY / (1 - _RAY), _RAY)
-    return Unfolded(0 if centred else centre if plausible else peak, ray, False, plausible)
+    if bound > _RARE:
+        centre = _middle(widest)
+    elif not (centred or plausible):
+        centre = peak
+    return Unfolded(centre, ray, False, plausible)
 
 
 def _within(spectrum: Singles, arc: float) -> Reals:

@@ -18,7 +18,7 @@ POOLED_MODES = 16  # that the autoregression is fitted on
 
 _ORDER = 16  # of it; higher resolves more, and needs a longer record
 _FINER = 5  # points of its spectrum in each bin
-_SHAPE_PRIOR = 3.0  # estimates' worth of belief that a mode has the spectrum of the others
+_SHAPE_PRIOR = 1.5  # estimates' worth of belief that a mode has the spectrum of the others
 _CLEANEST = 1e-6  # noise over the mean power, below which single precision cannot see
 
 

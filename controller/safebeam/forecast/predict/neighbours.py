@@ -23,7 +23,7 @@ NO_SOURCE, MUTED, OWN = range(3)  # what a subband's forecast rests on
 
 # On the error, which far clusters made up to four times as large on TR 38.901's channels. Reports
 # would show that, so the first holds while they come.
-_CAUTION, _BLIND_CAUTION = 1.5, 4.0
+_CAUTION, _BLIND_CAUTION = 1.0, 4.0
 _CHANCE = 0.02
 
 
@@ -79,8 +79,9 @@ def interpolate(
         lost, total = lost + error, total + shares[1, j]
     turn = complex(_overlap(mean, far, near))
     turn = np.complex128(weight * turn / abs(turn) if turn else 0j)
+    kept = math.sqrt(max(1 - lost / total, 0.0))
     for a in range(mean.shape[1]):
-        mean[s, a] = (1 - lost / total) * ((1 - weight) * mean[near, a] + turn * mean[far, a])
+        mean[s, a] = kept * ((1 - weight) * mean[near, a] + turn * mean[far, a])
     return lost / total
 
 

@@ -20,6 +20,7 @@ from safebeam.forecast.predict.part import (
     by_bound,
     by_model,
     distrust,
+    doubt_of,
     gap_factor,
     held_share,
 )
@@ -42,6 +43,7 @@ Window = tuple[float, float]  # when beams start and stop being used, in ms
 
 _LEARNING, _UNPREDICTABLE = int(Reason.LEARNING), int(Reason.UNPREDICTABLE)
 _BLIND = 2.0  # the back-off of best effort for a user whose error is not known
+_SOON = 1.0  # the power of the lead by which the logarithm of a predictable share falls
 _MOST_UNKNOWN = 0.5  # of a subband's power, for a target to be promised from its neighbours
 
 
@@ -120,7 +122,7 @@ def foresee(
 
 
 @lean_kernel
-def foreseeable(user: User, parts: Parts, statement: Statement, k: int, window: Window) -> Window:
+def foreseeable(user: User, loop: User, parts: Parts, statement: Statement, k: int, window: Window) -> Window:
     """Roughly and at little cost, the power of a row that `foresee` would predict, and the rest."""
     known = total = width = 0.0
     index = user.part
@@ -133,6 +135,9 @@ def foreseeable(user: User, parts: Parts, statement: Statement, k: int, window: 
             for each in track.energies:
                 energy += each
             share = min(max(track.scores[lead].delivered / energy, 0.01), 1.0)
+            share **= min(_age(part, span) / part.interval / LEADS[lead], 1.0) ** _SOON
+            share *= (1 - doubt_of(part, track, span) * distrust(loop, statement, part.plausible)) ** 2
+            share = max(share, 0.01)
         elif statement.stated:
             share = held_share(_cycles(part, statement, span), statement.outage[k]) ** 2
         power = len(track.gaps) * n * max(part.size**2 - noise, 0.1 * noise)

@@ -72,9 +72,7 @@ def by_model(
     noise, stated = part.noise / gain**2, statement.variances[k] / (gain * part.unit) ** 2
     predict(part, track, 0, start, end, work)
     caution = calibrate(part, track, index, target, noise, stated, work.sums, variances)
-    middle = (start + end) / 2
-    between = min(abs(middle - round(middle)) + (end - start) / 2, 0.5)
-    doubt = min((math.pi * part.alias_rate * between) ** 2, 1.0)  # 1 - J₀, or a little more
+    doubt = doubt_of(part, track, span)
     doubted = doubt * distrust(loop, statement, part.plausible)
     if doubted:
         _discount(part, track, doubted, noise, work, variances)
@@ -96,6 +94,15 @@ def by_model(
     claimed = power + claimed / power + (0.0 if statement.raw else stated)
     backoff *= claimed / max(power + real / power, claimed / MOST_BIAS**2)
     return backoff, level * shrink, doubt > 0
+
+
+@lean_kernel
+def doubt_of(part: Part, track: Track, span: tuple[float, float]) -> float:
+    """1 - J₀ or a little more, for an aliased ray as far from any estimate as the `span` gets."""
+    start, end = _leads(part, track, span)
+    middle = (start + end) / 2
+    between = min(abs(middle - round(middle)) + (end - start) / 2, 0.5)
+    return float(min((math.pi * part.alias_rate * between) ** 2, 1.0))
 
 
 @lean_kernel
