@@ -4,7 +4,7 @@ from safebeam.forecast.state import User, Users
 from safebeam.numerics.arrays import Indices
 from safebeam.numerics.compiled import lean_kernel
 
-_RATE_MEMORY = 100  # decisions, at least; longer waits for better moments, and starves longer
+_RATE_MEMORY = 250  # decisions, at least; longer waits for better moments, and starves longer
 _TURNS = 16  # that each user of a pool should have within that memory
 _STARVING = 200  # decisions
 _MOST_BOOST = 1.25  # on a priority: enough for a starved user to outweigh two others

@@ -55,7 +55,6 @@ from safebeam.numerics.lanes import (
     where,
 )
 
-_GUARD = 0.7  # on each error's covariance in the directions, since its own user gains from it
 _ROUNDS = 6  # of the powers; twelve gain under 0.5% more
 _LEAST = 1e-3  # of the power, which a user keeps
 
@@ -101,7 +100,7 @@ def spread(arena: Indices, groups: Indices, band: Band, sharing: Sharing, W: Com
     if not len(groups):
         return
     read_errors(band, errors)
-    floor.guards[:], down.duals[:], shared = _GUARD, 1.0, False
+    floor.guards[:], down.duals[:], shared = 1.0, 1.0, False
     sample(len(W), some)
     for index in range(-1, len(groups)):
         read(band, sharing.eligible, some if index < 0 else groups[index], group)
@@ -233,7 +232,7 @@ def _find_duals(sharing: Sharing, group: Group, floor: Floor, down: _Downlink) -
     for k in range(len(down.duals)):
         share, present = across(down.costs[0, k] / total), across(group.present[k])
         down.duals[k] = max(share / present, _LEAST) if present else 1 / len(down.duals)
-        floor.weights[k] = _GUARD * sharing.power * share / lanes
+        floor.weights[k] = sharing.power * share / lanes
 
 
 @lean_kernel
