@@ -39,7 +39,9 @@ class Drop(NamedTuple):
 
 def drawn(kinds: list[tuple[str, int, int]], seed: int) -> list[Drop]:
     return [
-        Drop(f"{model} {n} {kmh}", goodput.fresh((model, n, kmh), 1000 * seed + j), kmh * _HZ_PER_KMH)
+        Drop(
+            f"{model} {n} {kmh}", goodput.fresh((model, n, kmh), 1000 * seed + j), kmh * _HZ_PER_KMH
+        )
         for j, (model, n, kmh) in enumerate(kinds)
     ]
 

@@ -13,8 +13,9 @@ EVEN = np.ones((0, 0))  # for `Band.scales`
 class Band(NamedTuple):
     """Subbands share each user's noise, outage target and the colour of its error.
 
-    Arrays are as in `Problem`. User i's true row is ``H[s, i] + spread[i] * e + f @ modes[i]``. For Gaussian errors e and f are
-    independent and ``CN(0, I)``. Bounded errors have no modes, and e is as in `Problem`.
+    User i's true row is ``H[s, i] + √scales[s, i] (spread[i] e + f @ modes[i])``. For Gaussian
+    errors e and f are independent and ``CN(0, I)``. Bounded errors have no modes, and e is as in
+    `Problem`, as are the other arrays.
     """
 
     H: Complexes  # (subbands, users, antennas)

@@ -44,7 +44,7 @@ class Cell:
     ) -> None:
         """`H` is NaN wherever it was not `sounded`."""
         state, fresh = self.state, np.empty(len(slots))
-        self._partition.follow(slots, None if sounded is None else sounded.any(axis=2).T)
+        self._partition.follow(slots, None if sounded is None else np.asarray(sounded.any(2)).T)
         refits = observe(state.arena, slots, state.users, state.parts, H, stamps, noises, fresh)
         self.audit.judge(state.users, slots, H, fresh, noises)
         self.refits.note(refits)

@@ -31,12 +31,10 @@ from safebeam.numerics.arrays import Complexes, Indices, Reals, finite_number
 from safebeam.numerics.host import no_collection, one_blas_thread
 from safebeam.problem import expected_channels
 from safebeam.solution import Reason
-from safebeam.spec import BoundedError, Spec, checked_spec
+from safebeam.spec import BoundedError, MeasurementNoise, Spec, checked_spec
 
 MOST_LAYERS = 64
-MOST_DESIGNED = (
-    128  # users that `decide` takes without choosing; memory grows as their number cubed
-)
+MOST_DESIGNED = 128  # users that `decide` takes without a choice; memory grows as their cube
 
 _FEW = 8  # users, up to which the subbands' own choices carry as much as a choice for the band
 _TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
@@ -174,6 +172,7 @@ class Controller:
         csi_time_ms: ArrayLike,
         sounded: ArrayLike | None = None,
         terminal_ids: Sequence[int] | None = None,
+        measurement_noise: ArrayLike | None = None,
     ) -> None:
         """Take estimates in, and design nothing. These users stay until `forget`.
 
@@ -181,13 +180,16 @@ class Controller:
             H: As for `step`, as are the next three.
             terminal_ids: One for each row. Rows with the same id are one terminal's antennas, until
                 they are given another.
+            measurement_noise: The variance of these rows' entries, in place of the spec's.
         """
         with no_collection, one_blas_thread:
             channel, mask = arguments.checked_sounding(H, sounded)
             count = channel.shape[-2]
             ids = arguments.ids_of_rows(user_ids, count)
             stamps, _ = arguments.checked_stamps(csi_time_ms, count)
-            noises, terminals = raw_noise(self._spec, count), None
+            noises, terminals = raw_noise(self._spec.error, count), None
+            if measurement_noise is not None:
+                noises = raw_noise(MeasurementNoise(measurement_noise), count)
             if terminal_ids is not None:
                 terminals = arguments.checked_terminals(terminal_ids, count)
             cell, band = self._cell_for(channel, "forecast")
@@ -231,7 +233,9 @@ class Controller:
                 return nobody_known(layout, len(ids), self._wide if cell else layout[0] > 1)
             num_subbands, num_antennas = cell.state.layout
             demands = self._demands_for((num_subbands, len(ids), num_antennas), budget_s)
-            crowd = len(ids) > MOST_DESIGNED or (self._for_rate and (len(ids) > _FEW or cell.roster.terminals))
+            crowd = len(ids) > MOST_DESIGNED or (
+                self._for_rate and (len(ids) > _FEW or cell.roster.terminals)
+            )
             layers = self._max_layers or (min(num_antennas, MOST_LAYERS) if crowd else None)
             turn = _Turn(cell, cell.roster.find(ids), window, began, budget_s, False)
             return self._from_forecast(turn, demands, layers, given)

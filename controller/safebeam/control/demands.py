@@ -12,7 +12,7 @@ from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.predict.part import Statement
 from safebeam.numerics.arrays import Indices, Reals, one_each
 from safebeam.problem import template
-from safebeam.spec import GaussianError, MeasurementNoise, Spec
+from safebeam.spec import ErrorModel, GaussianError, MeasurementNoise, Spec
 
 Size = tuple[int, int, int]  # subbands, users and antennas
 
@@ -26,12 +26,16 @@ class Demands(NamedTuple):
 
     def for_rows(self, rows: Indices) -> "Demands":
         band, policy, statement = self.stated, self.policy, self.statement
-        each = (array.take(rows, 0) for array in band[2:6])
-        stated = Band(
-            band.H, band.sinr.take(rows, 1), *each, False, band.unit_variance[rows], *band[8:]
+        stated = band._replace(
+            sinr=band.sinr.take(rows, 1),
+            outage=band.outage[rows],
+            noise=band.noise[rows],
+            spread=band.spread[rows],
+            modes=band.modes.take(rows, 0),
+            unit_variance=band.unit_variance[rows],
         )
         return Demands(
-            stated._replace(bounded=band.bounded),
+            stated,
             None,
             Policy(*policy[:2], policy.priority[rows], policy.raw_noise[rows]),
             Statement(stated.outage, statement.variances[rows], *statement[2:]),
@@ -39,10 +43,10 @@ class Demands(NamedTuple):
         )
 
 
-def raw_noise(spec: Spec, num_users: int) -> Reals:
-    """NaN unless the spec states it."""
-    if isinstance(spec.error, MeasurementNoise):
-        return one_each("measurement noise", spec.error.variance, num_users)
+def raw_noise(error: ErrorModel | None, num_users: int) -> Reals:
+    """NaN unless the `error` is that."""
+    if isinstance(error, MeasurementNoise):
+        return one_each("measurement noise", error.variance, num_users)
     return np.zeros(num_users) + math.nan
 
 
@@ -52,7 +56,7 @@ def demands_of(spec: Spec, size: Size, ageing: Ageing, for_rate: bool, width: fl
     learned = error is None or (isinstance(error, MeasurementNoise) and error.channel is None)
     plain = replace(spec, error=GaussianError(0.0)) if raw or learned else spec
     blank, priority = template(plain, num_users, n), one_each("priority", spec.priority, num_users)
-    policy = Policy(for_rate, float(width), priority / priority.max(), raw_noise(spec, num_users))
+    policy = Policy(for_rate, float(width), priority / priority.max(), raw_noise(error, num_users))
     statement = Statement(
         blank.outage,
         policy.raw_noise if raw else blank.mean_variance,

@@ -1,4 +1,4 @@
-"""Each terminal's weight: proportional fairness for rates, and a boost for the starved for targets."""
+"""Users' weights: proportional fairness for the most rate, and else a boost for the starved."""
 
 from safebeam.forecast.state import User, Users
 from safebeam.numerics.arrays import Indices

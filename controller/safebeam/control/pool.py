@@ -164,7 +164,7 @@ def _sample(user: User, parts: Parts, num_subbands: int, out: Singles) -> None:
 
 @lean_kernel
 def _alike(first: Singles, second: Singles) -> float:
-    shared, most = 0.0, 1e-300
+    shared, most = np.float64(0), np.float64(1e-300)
     for s in range(len(first)):
         real = imag = own = other = np.float32(0)
         for a in range(first.shape[1]):
@@ -172,8 +172,8 @@ def _alike(first: Singles, second: Singles) -> float:
             real, imag = real + x.real * y.real + x.imag * y.imag, imag + x.real * y.imag
             imag, own = imag - x.imag * y.real, own + x.real * x.real + x.imag * x.imag
             other += y.real * y.real + y.imag * y.imag
-        shared, most = shared + real * real + imag * imag, most + own * other
-    return min(shared / most, 1.0)
+        shared, most = shared + np.float64(real) ** 2 + np.float64(imag) ** 2, most + own * other
+    return min(float(shared / most), 1.0)
 
 
 @lean_kernel

@@ -16,7 +16,6 @@ from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.solution import Reason
 
-
 _NO_LESSONS = np.zeros((2, 0))
 _LEAST_WORTH, _MEMORY = 0.03, 16  # decisions
 
@@ -107,7 +106,14 @@ def _explain(
 
 @lean_kernel
 def _count(
-    users: Users, slots: Indices, pool: Indices, number: int, sinr: Reals, rates: Reals, for_rate: bool, lessons: Reals
+    users: Users,
+    slots: Indices,
+    pool: Indices,
+    number: int,
+    sinr: Reals,
+    rates: Reals,
+    for_rate: bool,
+    lessons: Reals,
 ) -> None:
     """A terminal counts once, by its first layer."""
     crowded, weight = False, fade(users, pool, len(slots), number)

@@ -84,7 +84,9 @@ class MostRate:
         found = quantiles(band, request.eligible, W, Caution(request.backoffs, *margins[3:]))
         out = _Rates(np.empty(band.sinr.shape), np.empty(W.shape[2]), np.empty((2, W.shape[2])))
         gap = 1.0 if table is None else mcs.GAP
-        idle = _rates(band.sinr, band.outage, request.backoffs, found, margins, request.together, gap, out)
+        idle = _rates(
+            band.sinr, band.outage, request.backoffs, found, margins, request.together, gap, out
+        )
         if len(W) > 1 and not np.logical_and.reduce(request.vouched):
             kept = found._replace(sinr=found.sinr * (out.sinr > 0))
             bound = band_rate(band, W, kept, request.backoffs, gap)
@@ -92,7 +94,9 @@ class MostRate:
         indices = None
         if table is not None:
             indices = np.empty(len(out.rate), np.int8)
-            idle |= mcs.choose(table, request.terminals, out.sinr, out.rate, out.lessons[0], indices)
+            idle |= mcs.choose(
+                table, request.terminals, out.sinr, out.rate, out.lessons[0], indices
+            )
         if idle:  # taking a beam away, or scaling all up, never lowers an SINR
             W = _to_the_caps(band, W * (out.sinr > 0)[:, None, :])
         served = (found.sinr >= band.sinr) & (out.sinr > 0)
@@ -108,7 +112,14 @@ class MostRate:
         warm = len(self._prices) == len(caps)
         self._prices = self._prices if warm else EQUAL
         for _ in range(_WARM_ROUNDS if warm else _COLD_ROUNDS):
-            each = request.eligible, power, request.weights, request.worths, self._prices, request.together
+            each = (
+                request.eligible,
+                power,
+                request.weights,
+                request.worths,
+                self._prices,
+                request.together,
+            )
             W = full_power(band, Sharing(*each))
             shares = antenna_loads(W) / caps
             spent = _SPENT * np.maximum.reduce(shares) <= 1

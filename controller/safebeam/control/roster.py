@@ -14,7 +14,7 @@ _ABSENT_BYTES, _FEWEST_ABSENT = 2**29, 64  # beyond both, those that have been a
 
 
 class Roster:
-    """A terminal has a slot too. Its rows share their fairness, and with `one_loop` their margin."""
+    """A terminal has a slot too, for its rows' fairness, and with `one_loop` their margin."""
 
     def __init__(self, state: State, one_loop: bool) -> None:
         self.slots: dict[int, int] = {}  # in the order in which users came

@@ -1,4 +1,4 @@
-"""Between one part of a band, (subbands, antennas), and its coefficients, (tiles, shapes, directions).
+"""Between a part's rows, (subbands, antennas), and coefficients, (tiles, shapes, directions).
 
 Only the corner of those that holds the predicted modes is worked out.
 """

@@ -50,6 +50,7 @@ USER = np.dtype(
         ("outages", "f8"),  # that were reported lately
         ("refused", "f8"),  # the recent share of decisions without a promise
         ("unreported", "i8"),  # decisions with a promise since the last report
+        ("idle", "i8"),  # decisions since the last with a promise
         ("patience", "i8"),  # how many of those a report vouches for
         # Fairness.
         ("decision", "i8"),  # the last that it was counted in
@@ -173,7 +174,7 @@ def new_track(subbands: Indices, n: int) -> Track:
         offsets=np.zeros((capacity, 3)),
         modal=np.zeros((groups, depth, tiles, 2, WIDTH), np.float32),
         compensated=np.zeros(3, np.bool_),
-        places=np.arange(width) - width // 2.0,
+        places=np.arange(width, dtype=np.float64) - width // 2,
         space=np.zeros((n, n), np.complex64),
         delay=np.zeros((length, length), np.complex64),
         powers=np.zeros((2, n)),

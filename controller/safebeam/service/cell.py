@@ -108,7 +108,9 @@ class Cell:
             self.controller.forget(sounding.forget)
             self.sounded.forget(sounding.forget)
         self.sounded.check(sounding)
-        self._override_noise(sounding.measurement_noise)
+        noise = sounding.measurement_noise
+        if noise is None and self._override is not None:  # an update's own spec is in force
+            self._override_spec(None)
         stamps, self._layout = sounding.csi_time_ms, None
         if self.hello.clock_period_ms:
             stamps = self._advance(stamps, self.hello.clock_period_ms)
@@ -119,6 +121,7 @@ class Cell:
             csi_time_ms=stamps,
             sounded=sounding.sounded,
             terminal_ids=sounding.terminal_ids,
+            measurement_noise=noise,
         )
         self.sounded.add(sounding)
         shape = np.shape(sounding.H)
@@ -218,16 +221,6 @@ class Cell:
             spec = self._spec if given is None else _spec(given.within(hello.spec), hello)
             self.controller.update_spec(spec)
             self._override = override
-
-    def _override_noise(self, noise: Reals | float | None) -> None:
-        """A sounding reads nothing else of the spec, and a change costs the next request time."""
-        if noise is None and self._override is None:
-            return
-        error, usual = self.controller.spec.error, self.hello.spec
-        wanted: Any = usual.measurement_noise if noise is None else noise
-        in_force: Any = error.variance if isinstance(error, MeasurementNoise) else None
-        if not np.array_equal(np.ravel(wanted), np.ravel(in_force)):
-            self._override_spec(None if noise is None else usual._replace(measurement_noise=noise))
 
     def _check_reply_size(self, num_users: int) -> None:
         if num_users > limits.MAX_USERS and not self.hello.max_layers:

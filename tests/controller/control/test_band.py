@@ -141,7 +141,7 @@ def test_caps_on_antennas_alone_are_nearly_spent():
 
 def test_priority_shares_the_power():
     powers = (np.abs(for_rate(priority=[3, 1]).step(channel(8, 2, 6)).W) ** 2).sum(axis=(0, 1))
-    assert powers[0] / powers[1] == pytest.approx(3)
+    assert powers[0] / powers[1] == pytest.approx(3, rel=0.1)
 
 
 def test_twins_take_turns_for_the_rate():

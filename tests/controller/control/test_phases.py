@@ -92,8 +92,9 @@ def test_a_few_of_a_thousand_users_are_decided():
     decision = controller.decide([1023, 0], apply_time_ms=1)
     assert decision.served.all()
     assert (sinr_db(H[[1023, 0]], decision.W, np.array(0.1)) > 0).all()
-    with pytest.raises(ValueError, match="at most 128 user_ids, not 1024"):
-        controller.decide(apply_time_ms=1)
+    assert 0 < controller.decide(apply_time_ms=1).served.sum() <= 4
+    with pytest.raises(ValueError, match="at most 4096 user_ids, not 5000"):
+        controller.decide(range(5000), apply_time_ms=1)
     with pytest.raises(ValueError, match="over 4096 users; forget"):
         controller.observe(channel(4000, 4), user_ids=range(2000, 6000), csi_time_ms=1)
 

@@ -19,7 +19,7 @@ from safebeam.numerics.linalg import abs2
 _SUBBANDS = 12  # that are scored; more would tell little, since neighbours are alike
 _OVERRUN = 0.15  # of its lead, by which an estimate may come after a window and still judge it
 _MOST_WEIGHT = 3.0  # of a band's audit, in single ones
-_RATE_CREDIT = 1.5  # deviations that may be added to a band's rate, as its subbands average out
+_RATE_CREDIT = 1.5  # deviations that may be added to a wide band's rate
 _KEPT = 256
 
 
@@ -116,7 +116,7 @@ def _judge(
 
 @lean_kernel
 def _sinr(row: Complexes, noise: float, W: Complexes, own: int, receiver_noise: float) -> float:
-    """Less the power that the `noise` of the estimate adds; negative if it is zeros or lacks any."""
+    """Less the power that the `noise` of the estimate adds; negative for a row with gaps."""
     signal = interference = size = 0.0
     for k in range(W.shape[1]):
         gain, power = 0j, 0.0

@@ -22,7 +22,7 @@ _WORTH, _LEAST_AIM, _AIM_MEMORY = 0.4, 0.1, 16  # of a swing, as outage; of the 
 _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their memory, in outages
 _PATIENCE = 64  # decisions with a promise for which a report vouches, at least
 _AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
-_AUDIT_HASTE = 3.0
+_AUDIT_HASTE = 3.0  # as `_HASTE`, for a rate
 _CREDIT_AIM = 0.5  # of the outage, while the audit gives credit: unseen slots may be worse
 _AUDIT_FADE = 0.3  # of its debt, for each 1 / target decisions without a promise to score
 _BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
@@ -30,6 +30,7 @@ _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where t
 _SKEW = 0.7  # of a fading SINR's fall from its mean to its quantile, that from the mean of its log
 _LOOSEST = 0.9  # outage that credit may ask of the model
 _LINEAR = 2.0  # deviations, beyond which a margin grows exponentially, as a false model needs
+_DEEPEST = 0.25  # of its amplitude: a deviation near so deep a fade is worth more decibels
 _HIGHEST_DB = 60.0
 
 
@@ -99,12 +100,13 @@ def count_rate(user: User, promised: bool, aim: float) -> None:
 
 @lean_kernel
 def _count(user: User, promised: bool) -> None:
-    """Without a promise there is no news, so debt must fade."""
+    """Without any promise there is no news, so debt must fade."""
+    user.idle = 0 if promised else user.idle + 1
     if promised:
         user.unreported += 1
         if user.unreported == user.patience:  # reports have stopped, and their credit with them
             user.debt = max(user.debt, 0.0)
-    elif user.debt > 0:
+    elif user.debt > 0 and (steered(user) or user.idle * user.target > 1):
         paid = user.target * (1 - _AIM if steered(user) else _AUDIT_FADE * user.debt)
         user.debt = max(user.debt - paid, 0.0)
 
@@ -119,14 +121,16 @@ def on_target(user: User, deviation_db: float) -> tuple[float, float]:
     if margin < 0:
         looser = normal.tail(normal.deviations(user.target) + margin)
         return max(min(looser, _LOOSEST), user.target), 1.0
+    left = 1 - normal.deviations(user.target) * deviation_db * math.log(10) / 20
+    deviation_db /= min(max(left, _DEEPEST), 1.0)
     decibels = min(deviation_db * _LINEAR * math.sinh(margin / _LINEAR), _HIGHEST_DB)
     return user.target, math.exp(decibels * math.log(10) / 10)
 
 
 @lean_kernel
 def on_rate(user: User, unseen: bool, looks: float) -> tuple[float, float, float, float, float]:
-    """The margin on a band's rate, in deviations of ln SINR, and the least that one of those counts
-    as; then the same for a subband's SINR.
+    """In deviations of ln SINR: the credit for a band's averaging over so many `looks`; the margin
+    on its rate, and the least that a deviation counts as there; and the last two for a subband.
 
     Where a window is `unseen` by later estimates, the audit's credit does not count. Reports do see
     it, but only the band's mean, from which a subband may deviate as far again.

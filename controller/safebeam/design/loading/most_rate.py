@@ -1,14 +1,15 @@
 """Beams that spend the power for the most weighted rate, on lanes, under the forecast's error.
 
-It is one round of robust WMMSE (Lu, Gao, Zhong, Xiao and Meng, arXiv 1709.04092). With G_ik the mean
-power that a unit of beam k brings to user i, error included, user i receives ``t_i = 1 + Σ G_ik p_k``,
-of which ``r_i`` is not its own. At a maximum of ``Σ w_i ln(t_i / r_i)``, the directions are the
-MMSE ones for uplink powers ``λ_i ∝ w_i (1/r_i - 1/t_i)``, and each power's gain equals its cost:
+It is one round of robust WMMSE (Lu, Gao, Zhong, Xiao and Meng, arXiv 1709.04092). Let G_ik be the
+mean power that a unit of beam k brings to user i, error included. User i receives
+``t_i = 1 + Σ G_ik p_k``, of which r_i is not its own. At a maximum of ``Σ w_i ln(t_i / r_i)``, the
+directions are the MMSE ones for uplink powers ``λ_i = w_i (1/r_i - 1/t_i)``, and each power's gain
+equals its cost:
 
     w_k G_kk / t_k = Σ_{i≠k} λ_i G_ik + Σ_i λ_i / P
 
-A sample of the subbands gives the band's λ, and what leaks through each error. Each subband has an
-equal part P of the power, drops the users that cost the others more than they gain, and solves that.
+A sample of the subbands gives the band's λ, and what leaks through each error. Each subband then
+has an equal part P of the power, drops the users that cost more than they gain, and solves that.
 """
 
 from typing import NamedTuple
@@ -55,7 +56,7 @@ from safebeam.numerics.lanes import (
     where,
 )
 
-_ROUNDS = 6  # of the powers; twelve gain under 0.5% more
+_ROUNDS = 6  # of the powers; three carry up to 1% less
 _LEAST = 1e-3  # of the power, which a user keeps
 
 
@@ -183,7 +184,9 @@ def _find_leaks(errors: Errors, links: Links, leaks: Reals) -> None:
 
 
 @lean_kernel
-def _find_gains(worths: Reals, group: Group, n: int, links: Links, uplink: Uplink, down: _Downlink) -> None:
+def _find_gains(
+    worths: Reals, group: Group, n: int, links: Links, uplink: Uplink, down: _Downlink
+) -> None:
     """Beam k reaches user i with ``δ_ik - X_ki ridge_i``. Its size becomes one over its power."""
     for k in range(len(down.powers)):
         size = full(0.0)
@@ -198,7 +201,7 @@ def _find_gains(worths: Reals, group: Group, n: int, links: Links, uplink: Uplin
 
 @lean_kernel
 def _allot(sharing: Sharing, group: Group, rounds: int, down: _Downlink) -> None:
-    """From equal powers, scale each by its gain over its cost, so many times. λ is left for them."""
+    """From equal powers, scale each by its gain over its cost, so many times. Then find λ."""
     G, powers, costs, total = down.gains, down.powers, down.costs, full(1e-300)
     for k in range(len(G)):
         powers[k], total = group.present[k], total + group.present[k]

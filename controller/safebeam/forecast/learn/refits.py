@@ -1,5 +1,6 @@
 """When each part's model is fitted again, and how the new one takes the old one's place."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.coherence import Compensation, chained
 from safebeam.forecast.learn.fit import Model, Record, fit
+from safebeam.forecast.observe.alignment import GAIN
 from safebeam.forecast.observe.intake import STALE, adopt
 from safebeam.forecast.state import LEADS, Part, State, Track
 from safebeam.numerics.arrays import Indices, Singles
@@ -62,8 +64,8 @@ class Refits:
     def _refit(self, index: int) -> Iterator[None]:
         """A part that has gone or started again meanwhile keeps nothing of it."""
         state = self._state
-        track, epoch, taken = state.tracks[index], *state.parts[["epoch", "taken"]][index].item()
-        record = _record(state, index)
+        track, record, part = state.tracks[index], _record(state, index), state.parts[index]
+        epoch, taken = int(part["epoch"]), int(part["taken"])
         yield
         model = yield from fit(record, self._ageing)
         yield
@@ -124,6 +126,11 @@ def _swap(part: Part, track: Track, model: Model, fitted: int) -> None:
     track.places[:], track.space[:], track.delay[:] = places, model.space, model.delay
     track.powers[:], track.motion[:], track.compensated[:] = model.powers, model.motion, reading
     track.order[:groups], track.correlations[:groups] = model.order, model.correlations
+    if level := float(track.offsets[ring, GAIN].mean()):  # or gains would wander without bound
+        track.offsets[:, GAIN] -= level
+        powers = track.powers, track.correlations[:groups], track.energies
+        for each in (*powers, track.scores["delivered"], track.scores["promised"]):
+            each *= math.exp(2 * level)
     for name in set(Model._fields).intersection(part.dtype.names):
         part[name] = getattr(model, name)
     # Once refits are rare, leads that were not asked for can wait for the ring to fill again.

@@ -7,7 +7,7 @@ offset's. `learn.coherence` says which of the three are there.
 import cmath
 import math
 
-from safebeam.forecast.observe.reading import is_trusted
+from safebeam.forecast.observe.reading import is_sound
 from safebeam.forecast.state import Track
 from safebeam.numerics.arrays import Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
@@ -38,7 +38,7 @@ def align(
     rows, offsets, energy, predicted = track.rows[index], track.offsets[index], 0.0, 0.0
     for s in range(len(rows)):
         overlap = 0j
-        for a in range(rows.shape[1] if is_trusted(track, s) else 0):
+        for a in range(rows.shape[1] if is_sound(track, s) else 0):
             heard = 1.0 * track.heard[s, a]
             seen, mean = heard * complex(rows[s, a]), heard * complex(expected[s, a])
             overlap += seen * mean.conjugate()

@@ -91,7 +91,8 @@ def _record(part: Part, track: Track, work: Work) -> None:
         found, heard = _innovation(part, track, index, lead / part.interval, leap, work)
         outlier = is_outlier(part, found)
         if has_changed(part, found, work.sums):
-            _restart(part, track, 0 if leaps else min(part.run, part.taken, FIRST_FIT))
+            run = part.taken if part.inherits and part.taken < SETTLED else part.run
+            _restart(part, track, 0 if leaps else min(run, part.taken, FIRST_FIT))
         elif outlier:
             return
     if part.modes:

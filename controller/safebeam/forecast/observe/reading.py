@@ -105,7 +105,7 @@ def screen(part: Part, track: Track, misses: Reals) -> bool:
 
 
 @lean_kernel
-def is_trusted(track: Track, s: int) -> bool:
+def is_sound(track: Track, s: int) -> bool:
     """Whether a subband was heard, and has not lately been junk."""
     return bool(track.gaps[s] == 0 and track.misfit[s] < _JUNK)
 

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from safebeam.forecast.modes import ENERGY, EXPECTED, IMAGINARY, POWER, REAL, Work
+from safebeam.forecast.observe.alignment import PHASE
 from safebeam.forecast.state import LEADS, Part, Track
 from safebeam.numerics import normal
 from safebeam.numerics.arrays import Reals
@@ -104,10 +105,12 @@ def overshoot(track: Track, index: int, target: float, power: float, variance: f
 
     A forecast that is large tends to be too large, and those are the ones that get served. Errors
     by direction do not show that, so the quantile of its amplitude is taken from its own scores.
+    Compensating a phase bends the channel, so there the error also grows with the forecast.
     """
     scores, amplitude = track.scores[index], math.sqrt(power + variance / 2)
     fall = max(normal.deviations(target), 0.0) * math.sqrt(max(variance, 0.0) / 2)
-    more = fall * (math.sqrt(max(scores.strayed / scores.implied, 1.0)) - 1)
+    larger = power / (shrinkage(track, index) ** 2 * scores.promised) * track.compensated[PHASE]
+    more = fall * (math.sqrt(max(scores.strayed / scores.implied, larger, 1.0)) - 1)
     quantile = max(amplitude - fall, more * 1.01, 1e-150)
     return float((quantile / (quantile - more)) ** 2)
 

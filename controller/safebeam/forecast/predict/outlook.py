@@ -43,7 +43,6 @@ Window = tuple[float, float]  # when beams start and stop being used, in ms
 
 _LEARNING, _UNPREDICTABLE = int(Reason.LEARNING), int(Reason.UNPREDICTABLE)
 _BLIND = 2.0  # the back-off of best effort for a user whose error is not known
-_SOON = 1.0  # the power of the lead by which the logarithm of a predictable share falls
 _MOST_UNKNOWN = 0.5  # of a subband's power, for a target to be promised from its neighbours
 
 
@@ -122,7 +121,9 @@ def foresee(
 
 
 @lean_kernel
-def foreseeable(user: User, loop: User, parts: Parts, statement: Statement, k: int, window: Window) -> Window:
+def foreseeable(
+    user: User, loop: User, parts: Parts, statement: Statement, k: int, window: Window
+) -> Window:
     """Roughly and at little cost, the power of a row that `foresee` would predict, and the rest."""
     known = total = width = 0.0
     index = user.part
@@ -135,8 +136,10 @@ def foreseeable(user: User, loop: User, parts: Parts, statement: Statement, k: i
             for each in track.energies:
                 energy += each
             share = min(max(track.scores[lead].delivered / energy, 0.01), 1.0)
-            share **= min(_age(part, span) / part.interval / LEADS[lead], 1.0) ** _SOON
-            share *= (1 - doubt_of(part, track, span) * distrust(loop, statement, part.plausible)) ** 2
+            share **= min(_age(part, span) / part.interval / LEADS[lead], 1.0)
+            share *= (
+                1 - doubt_of(part, track, span) * distrust(loop, statement, part.plausible)
+            ) ** 2
             share = max(share, 0.01)
         elif statement.stated:
             share = held_share(_cycles(part, statement, span), statement.outage[k]) ** 2
@@ -241,7 +244,7 @@ def _from_newest(
 
 @lean_kernel
 def _mark(track: Track, longest: int, factor: float, plain: bool, k: int, out: Outlook) -> None:
-    """Count the subbands whose gaps are under the `longest`, with this `factor` on a gap's error."""
+    """Count the subbands with gaps under the `longest`, and this `factor` on a gap's error."""
     for s, subband in enumerate(track.subbands):
         gap = track.gaps[s]
         out.sources[subband] = OWN if 0 <= gap < longest else NO_SOURCE if gap > 0 else MUTED

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from safebeam.forecast.modes import EXPECTED, POWER, Work, add_powers, to_band
 from safebeam.forecast.observe.alignment import GAIN
 from safebeam.forecast.predict.calibration import calibrate, overshoot, shrinkage
@@ -17,7 +19,7 @@ MOST_BIAS = 3.0  # times the signal that is really there, which an error may see
 
 _REFUTED = 1.0  # deviations of margin, from which reports have shown a spectrum to be aliased
 _GRADUAL = 4.0  # times that, over which a rate's forecast gives way
-_GAINS = 16  # estimates from which the jitter of a gain is judged
+_GAINS = 16  # estimates from which the jitter of a gain is judged, at least
 _RECENT = 0.3  # of the newest gain's deviation, the share that a rate takes as the channel's own
 _ALONG = 0.7  # of the change in an unknown channel, the share that may lie along the channel
 _LEAST_HELD = 0.45  # of its amplitude, which a channel must keep for a bound alone to serve
@@ -77,7 +79,10 @@ def by_model(
     if doubted:
         _discount(part, track, doubted, noise, work, variances)
     to_band(part, track, work)
-    level, shrink = part.unit * _level(part, track, target, statement.for_rate), shrinkage(track, index)
+    level, shrink = (
+        part.unit * _level(part, track, target, statement.for_rate),
+        shrinkage(track, index),
+    )
     work.sums[POWER] = 0.0
     add_powers(work.halfway, part.directions, 1 / len(work.band), work.sums[POWER])
     power = claimed = real = 1e-300
@@ -157,18 +162,22 @@ def _level(part: Part, track: Track, target: float, for_rate: bool) -> float:
     """The gain to design for. A change may be the radio's or the channel's, so the lower counts.
 
     Whatever its law, a gain that jitters is below all of the last n with a chance of 1 / (n + 1).
-    Rarer outage targets rest on a normal law.
+    It may be the channel's own fading, whose logarithm has Gumbel's long tail, so a short record
+    rests on that law. A rate, which the outer loop follows closely, needs only a steady level.
     """
-    count, total, squares, level = min(part.taken, _GAINS), 0.0, 0.0, math.inf
+    capacity, jitters = len(track.times), track.compensated[GAIN]
+    count = min(part.taken, capacity - 1, max(_GAINS, int(1 / target)) if jitters else 2)
+    total, squares, level = 0.0, 0.0, math.inf
     for age in range(count):
-        gain = track.offsets[ring(part, age, len(track.times)), GAIN]
-        ranked = age < 2 or (track.compensated[GAIN] and age * target < 1)
-        level = min(level, gain) if ranked else level
+        gain = track.offsets[ring(part, age, capacity), GAIN]
+        level = min(level, gain) if age < 2 or age * target < 1 else level
         total, squares = total + gain / count, squares + gain**2 / count
-    if track.compensated[GAIN]:
-        recent = track.offsets[ring(part, 0, len(track.times)), GAIN] - total
-        jitter = math.sqrt(max(squares - total**2, 0.0))
-        lowest = total - normal.deviations(target) * jitter
+    if jitters:
+        depth = (
+            (-math.log(-math.log1p(-min(target, 0.5))) - np.euler_gamma) * math.sqrt(6) / math.pi
+        )
+        lowest = total - depth * math.sqrt(max(squares - total**2, 0.0))
+        recent = track.offsets[ring(part, 0, capacity), GAIN] - total
         level = lowest + _RECENT * recent if for_rate else min(level, lowest)
     return math.exp(level)
 
@@ -182,7 +191,7 @@ def _fall(cycles: float) -> float:
 
 @lean_kernel
 def held_share(cycles: float, target: float) -> float:
-    """Of its amplitude, what an estimate keeps by Jakes' bound; 0 if that is too little to serve."""
+    """What an estimate keeps of its amplitude by Jakes' bound; 0 if too little to serve."""
     kept = 1 - max(normal.deviations(target), 0.0) * math.sqrt(_ALONG * _fall(cycles))
     return kept if cycles >= 0 and kept >= _LEAST_HELD else 0.0
 
