@@ -10,7 +10,7 @@ import numpy as np
 
 from safebeam.band import band_of
 from safebeam.control.rate import MostRate
-from safebeam.control.warm_up import samples, warm_control, warm_forecast
+from safebeam.control.warm_up import samples, warm_control, warm_forecast, warm_pool
 from safebeam.design.loading.engine import LaneJob, outage_bounds
 from safebeam.design.newton import engine
 from safebeam.design.solver import Solver
@@ -71,15 +71,20 @@ PARTS: dict[str, Callable[[], None]] = {
     "lanes": _lanes,
     "rate": _rate,
     "control": warm_control,
+    "pool": warm_pool,
     "chain": _chain,
 }
 
 
-def parts_for(method: str | None) -> list[str]:
-    """Those that a controller with this method needs, or all."""
+def parts_for(method: str | None, prepares: bool = True) -> list[str]:
+    """Those that a controller with this method needs, or all.
+
+    One that neither `prepares` nor forecasts compiles any others when it first calls them.
+    """
     if method is None:
         return list(PARTS)
-    needed = {*Solver(method, "auto", only_bounded(method)).kernels, "forecast", "lanes", "control"}
+    needed = {*Solver(method, "auto", only_bounded(method)).kernels, "control"}
+    needed |= {"forecast", "lanes", "pool"} if prepares else set()
     needed |= {"rate"} if method.lower() == LOADING.name else set()
     return [part for part in PARTS if part in needed]
 

@@ -104,7 +104,7 @@ def one_for_each_id(name: str, value: ArrayLike, num_users: int) -> Reals:
         raise ValueError(f"{name} has {len(values)} values, but user_ids has {num_users}")
     if np.minimum.reduce(values) < 0:
         raise ValueError(f"{name} must be zero or positive, not {values.min():g}")
-    return values
+    return values.copy()  # kernels are compiled for arrays that can be written
 
 
 def checked_stamps(csi_time_ms: ArrayLike, num_users: int) -> tuple[Reals, float]:

@@ -17,6 +17,7 @@ from safebeam.forecast.observe.partition import Partition
 from safebeam.forecast.predict.outlook import Outlook, Window, foresee, new_outlook
 from safebeam.forecast.state import State
 from safebeam.forecast.static.present import denoise
+from safebeam.numerics import kernel_cache
 from safebeam.numerics.arena import arena
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 
@@ -55,6 +56,7 @@ class Cell:
         state, choice = self.state, pool.Choice(np.empty(len(slots)), np.empty(len(slots), np.intp))
         known = state.users, state.parts, state.layout, demands.statement
         size = len(slots), offer.layers, state.layout
+        kernel_cache.fill("pool")
         arena.run(pool.choose, size, slots, *known, window, offer, choice)
         return choice
 

@@ -4,53 +4,32 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safebeam.control import arguments, mcs, pool
+from safebeam.control import arguments, mcs
 from safebeam.control.arguments import UNTIMED
 from safebeam.control.cell import Cell
-from safebeam.control.decision import Decision, StageTimes, nobody_known
+from safebeam.control.decider import MOST_DESIGNED, MOST_LAYERS, Decider, Turn
+from safebeam.control.decision import Decision, nobody_known
 from safebeam.control.demands import Demands, Size, demands_of, raw_noise
-from safebeam.control.latency import Clock, Slack
+from safebeam.control.latency import Clock
 from safebeam.control.outer_loop.margin import report
 from safebeam.control.planner import Planner
 from safebeam.control.power.admission import POLICIES
 from safebeam.control.power.ladder import Ladder
-from safebeam.control.promises import Promises
-from safebeam.control.rate import MostRate, check_rate, subband_power
-from safebeam.control.request import Request
+from safebeam.control.rate import MostRate, check_rate
 from safebeam.control.roster import MOST_OBSERVED
 from safebeam.control.warm_up import samples, warm_control, warm_forecast, warm_pool
 from safebeam.forecast.ageing import Ageing
-from safebeam.forecast.predict.outlook import Outlook, Window
 from safebeam.numerics import kernel_cache
-from safebeam.numerics.arrays import Complexes, Indices, Reals, finite_number
+from safebeam.numerics.arrays import Complexes, finite_number
 from safebeam.numerics.host import no_collection, one_blas_thread
 from safebeam.problem import expected_channels
-from safebeam.solution import Reason
 from safebeam.spec import BoundedError, MeasurementNoise, Spec, checked_spec
 
-MOST_LAYERS = 64
-MOST_DESIGNED = 128  # users that `decide` takes without a choice; memory grows as their cube
-
-_FEW = 8  # users, up to which the subbands' own choices carry as much as a choice for the band
-_TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
-_PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
 _KEPT_SIZES = 64  # numbers of users, for which a spec is kept spelled out
-
-
-class _Turn(NamedTuple):
-    """One call for a decision."""
-
-    cell: Cell
-    pool: Indices  # the slots of its users
-    window: Window
-    began: float
-    budget_s: float
-    tidies: bool
 
 
 class Controller:
@@ -105,17 +84,16 @@ class Controller:
             arguments.check_choice("mcs_table", mcs_table, tuple(mcs.TABLES))
             if objective != "rate":
                 raise ValueError("mcs_table needs the objective 'rate'")
-        self._max_layers, self._mcs_table = max_layers, mcs_table
+        self._mcs_table = mcs_table
         self._method, self._engine, self._relax = method, engine, overload == "relax"
         self._for_rate, self._width = objective == "rate", subband_width
         self._ageing = ageing or Ageing()
         self._learning, self._tidies, self._clock = learning, tidies, clock
-        self._planner = self._new_planner(checked_spec(spec))
+        self._decider = Decider(self._new_planner(checked_spec(spec)), max_layers, mcs_table, clock)
         self._spec, self._demands = spec, self._spelled_out(spec)
         self._cell: Cell | None = None
         self._wide = False  # whether channels come as bands
         self._prepared: dict[tuple[int, int], int] = {}  # users, by subbands and antennas
-        self._slack, self._budget_s = Slack(), math.inf
 
     @property
     def spec(self) -> Spec:
@@ -128,8 +106,9 @@ class Controller:
 
     def tidy(self) -> None:
         """Do the new soundings' share of refitting, as when the last beams are on their way."""
-        with one_blas_thread:
-            self._refit(self._clock() + _TIDYING * self._budget_s)
+        if self._cell:
+            with one_blas_thread:
+                self._decider.tidy(self._cell, hurried=True)
 
     def prepare(self, num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
         """Compile and time every rung. Other numbers of users then need no preparation.
@@ -140,10 +119,10 @@ class Controller:
         antennas = arguments.checked_count("num_antennas", num_antennas)
         subbands = arguments.checked_count("num_subbands", num_subbands)
         blank = self._demands((subbands, users, antennas))
-        layers = np.arange(min(users, self._max_layers or MOST_DESIGNED))
-        kernel_cache.fill("forecast", *self._planner.kernels)
+        layers = np.arange(min(users, self._decider.max_layers or MOST_DESIGNED))
+        kernel_cache.fill("forecast", "lanes", "pool", *self._decider.planner.kernels)
         with one_blas_thread:
-            self._planner.prepare(samples(blank.for_rows(layers).stated))
+            self._decider.planner.prepare(samples(blank.for_rows(layers).stated))
             warm_control()
             warm_forecast()
             warm_pool()
@@ -158,8 +137,8 @@ class Controller:
             with one_blas_thread:
                 for (num_subbands, num_antennas), num_users in self._prepared.items():
                     planner.prepare(samples(plain((num_subbands, num_users, num_antennas)).stated))
-            self._planner.close()
-            self._planner = planner
+            self._decider.planner.close()
+            self._decider.planner = planner
         elif self._for_rate:
             check_rate(self._method, self._engine, spec)
         self._spec, self._demands = spec, self._spelled_out(spec)
@@ -192,9 +171,9 @@ class Controller:
                 noises = raw_noise(MeasurementNoise(measurement_noise), count)
             if terminal_ids is not None:
                 terminals = arguments.checked_terminals(terminal_ids, count)
-            cell, band = self._cell_for(channel, "forecast")
+            cell, band = self._cell_for(channel, forecasts=True)
             if self._tidies:
-                self._refit(math.inf)
+                self._decider.tidy(cell, hurried=False)
             slots = cell.roster.observe(ids)
             if terminals:
                 cell.roster.join(ids, terminals)
@@ -233,12 +212,8 @@ class Controller:
                 return nobody_known(layout, len(ids), self._wide if cell else layout[0] > 1)
             num_subbands, num_antennas = cell.state.layout
             demands = self._demands_for((num_subbands, len(ids), num_antennas), budget_s)
-            crowd = len(ids) > MOST_DESIGNED or (
-                self._for_rate and (len(ids) > _FEW or cell.roster.terminals)
-            )
-            layers = self._max_layers or (min(num_antennas, MOST_LAYERS) if crowd else None)
-            turn = _Turn(cell, cell.roster.find(ids), window, began, budget_s, False)
-            return self._from_forecast(turn, demands, layers, given)
+            turn = Turn(cell, cell.roster.find(ids), demands, window, began, budget_s, self._wide)
+            return self._decider.from_forecast(turn, self._decider.layers_for(turn), given)
 
     def forget(self, user_ids: Sequence[int]) -> None:
         """These users have left, and their ids may be used again. Unknown ones are ignored."""
@@ -283,15 +258,15 @@ class Controller:
             ids = arguments.ids_of_rows(user_ids, count)
             num_subbands = len(channel) if channel.ndim == 3 else 1
             demands = self._demands_for((num_subbands, count, channel.shape[-1]), budget_s)
-            if window is UNTIMED and demands.whole and mask is None and not self._max_layers:
-                cell, band = self._cell_for(channel)
-                turn = _Turn(cell, cell.roster.step(ids), window, began, budget_s, False)
-                posed = cell.given(turn.pool, demands, expected_channels(band, self._spec))
-                return self._decide(turn, turn.pool, demands, *posed)
-            cell, band = self._cell_for(channel, "forecast")
-            turn = _Turn(cell, cell.roster.step(ids), window, began, budget_s, self._tidies)
-            cell.observe(turn.pool, band, mask, stamps, demands.policy.raw_noise)
-            return self._from_forecast(turn, demands, self._max_layers, None)
+            layers = self._decider.max_layers
+            given = window is UNTIMED and demands.whole and mask is None and not layers
+            cell, band = self._cell_for(channel, not given)
+            slots, tidies = cell.roster.step(ids), self._tidies and not given
+            turn = Turn(cell, slots, demands, window, began, budget_s, self._wide, tidies)
+            if given:
+                return self._decider.as_given(turn, expected_channels(band, self._spec))
+            cell.observe(slots, band, mask, stamps, demands.policy.raw_noise)
+            return self._decider.from_forecast(turn, layers, None)
 
     def report_outage(
         self, user_ids: Sequence[int], promised_slots: ArrayLike, outage_slots: ArrayLike
@@ -313,17 +288,12 @@ class Controller:
             raise ValueError("outage_slots cannot exceed promised_slots")
         if self._learning and (cell := self._cell):
             per_slot = 1 if self._for_rate else cell.state.layout[0]
-            report(
-                cell.state.users,
-                cell.roster.find(ids),
-                promised / per_slot,
-                outages / per_slot,
-                self._for_rate,
-            )
+            counts = promised / per_slot, outages / per_slot
+            report(cell.state.users, cell.roster.find(ids), *counts, self._for_rate)
 
     def close(self) -> None:
         """Stop the conic engine's worker process, if any. Dropping the controller does so too."""
-        self._planner.close()
+        self._decider.planner.close()
 
     def _new_planner(self, spec: Spec) -> Planner:
         if self._for_rate:
@@ -341,77 +311,14 @@ class Controller:
             self.prepare(size[1], size[2], size[0])
         return self._demands(size)
 
-    def _cell_for(self, channel: Complexes, *kernels: str) -> tuple[Cell, Complexes]:
+    def _cell_for(self, channel: Complexes, forecasts: bool) -> tuple[Cell, Complexes]:
         """A new number of subbands or antennas starts everyone afresh. Also `channel` as a band."""
-        kernel_cache.fill(*kernels, *self._planner.kernels)
+        kernel_cache.fill(*("forecast",) * forecasts, *self._decider.planner.kernels)
         self._wide = channel.ndim == 3
         band = channel if self._wide else channel[None]
         if self._cell is None or self._cell.state.layout != band.shape[::2]:
             self._cell = Cell((len(band), band.shape[2]), self._ageing, self._for_rate)
         return self._cell, band
-
-    def _from_forecast(
-        self, turn: _Turn, demands: Demands, layers: int | None, weights: Reals | None
-    ) -> Decision:
-        """For all users of the pool, or for at most so many `layers` of them."""
-        cell, slots = turn.cell, turn.pool
-        if layers:
-            choice = cell.choose(slots, demands, turn.window, self._offer(demands, layers, weights))
-            if not len(rows := choice.rates.nonzero()[0]):
-                if turn.tidies:
-                    self._refit(math.inf)
-                return pool.for_pool(None, rows, choice.reasons, cell.state.layout, self._wide)
-            slots, demands = slots[rows], demands.for_rows(rows)
-            weights = None if weights is None else weights[rows]
-        request, outlook = cell.foresee(slots, demands, turn.window)
-        if weights is not None:
-            outlook.reasons[weights == 0] = Reason.NOT_ADMITTED
-            request = request._replace(eligible=request.eligible & (weights > 0), weights=weights)
-        if not layers:
-            return self._decide(turn, slots, demands, request, outlook)
-        together = bool(self._max_layers or cell.roster.terminals)
-        decision = self._decide(turn, slots, demands, request._replace(together=together), outlook)
-        pool.compare(cell.state.users, slots, choice.rates[rows], decision.rate)
-        return pool.for_pool(decision, rows, choice.reasons, cell.state.layout, self._wide)
-
-    def _offer(self, demands: Demands, layers: int, weights: Reals | None) -> pool.Offer:
-        band, table = demands.stated, self._mcs_table
-        power = subband_power(band, len(band.sinr))
-        highest = band.sinr[0]
-        if self._for_rate:
-            highest = highest + (mcs.GAP * 2 ** (mcs.TABLES[table][-1] + 1) if table else math.inf)
-        shares = demands.policy.priority if weights is None else weights.copy()
-        return pool.Offer(layers, power, band.noise, highest, shares, weights is None, bool(table))
-
-    def _decide(
-        self, turn: _Turn, slots: Indices, demands: Demands, request: Request, outlook: Outlook
-    ) -> Decision:
-        cell, everyone, window, began, budget_s, tidies = turn
-        users, predicted = cell.state.users, self._clock()
-        ready = began if window is UNTIMED else predicted
-        deadlines = self._slack.deadlines(began, ready, budget_s)
-        serials = users["serial"][slots]
-        plan = self._planner.plan(request, serials, demands.statement.variances, deadlines)
-        solved, cell.decisions = self._clock(), cell.decisions + 1
-        promises = Promises(plan, request, demands.stated.sinr, demands.sinr_db, outlook.reasons)
-        promises.count(plan, users, slots, everyone, cell.decisions, self._for_rate)
-        if window is not UNTIMED:
-            audited = promises.sinr if plan.audited is None else plan.audited
-            records, noise = users.take(slots), request.band.noise
-            cell.audit.keep(*window, records, plan.W, audited, noise, request.clarity)
-        verified = self._clock()
-        if tidies and (verified < deadlines.extra or cell.refits.overdue >= _PATIENCE):
-            self._refit(deadlines.extra)
-        ended, self._budget_s = self._clock(), budget_s
-        self._slack.note(ended - began, budget_s)
-        predict_s = predicted - began + ended - verified
-        stages = StageTimes(1e3 * predict_s, 1e3 * (solved - predicted), 1e3 * (verified - solved))
-        return promises.decision(plan, self._wide, stages)
-
-    def _refit(self, deadline: float) -> None:
-        for _ in self._cell.refits.stages() if self._cell else ():
-            if deadline < math.inf and self._clock() > deadline:
-                break
 
 
 def _is_bounded(spec: Spec) -> bool:

@@ -5,13 +5,14 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from safebeam.numerics.kernel_cache import missing
 from safebeam.precompile import parts_for
-from safebeam_protocol import Client, ClientKeys, State
+from safebeam_protocol import Client, ClientKeys, Csi, State
 from safebeam_sim.radio import Link
 from safebeam_sim.runs.live import live_view, status
 from safebeam_sim.scenario.model import RIVALS, Scenario
@@ -39,17 +40,15 @@ def run_designs(
     """
     links = [Link(design) for design in designs]
     with ExitStack() as stack:
-        if remote is None and designs[0].method not in RIVALS:
+        if own := remote is None and designs[0].method not in RIVALS:
             print("Starting the controller, `safebeam serve`, in its own process", file=sys.stderr)
-            with live_view(_waiting(partial(kernel_progress, designs[0]))) as refresh:
-                starting = child_controller(designs[0].method, _both(watch, refresh))
-                child = stack.enter_context(starting)
+            child = stack.enter_context(child_controller("none", watch))
             remote, watch = Remote(child.endpoint), _both(watch, child.check)
         for design, link in zip(designs, links, strict=True):
             if remote is None or design.method in RIVALS:
                 _run_rival(in_lockstep(design), link, directory, watch)
             else:
-                _run_design(design, link, directory, remote, watch)
+                _run_design(design, link, directory, remote, own, watch)
 
 
 def _run_rival(design: Scenario, link: Link, directory: Path, watch: Watch) -> None:
@@ -59,18 +58,36 @@ def _run_rival(design: Scenario, link: Link, directory: Path, watch: Watch) -> N
 
 
 def _run_design(
-    design: Scenario, link: Link, directory: Path, remote: Remote, watch: Watch
+    design: Scenario, link: Link, directory: Path, remote: Remote, own: bool, watch: Watch
 ) -> None:
-    with Client(remote.endpoint, hello(design, cell_spec(link.spec)), remote.keys) as client:
+    """A controller of its `own` prepares for deadlines and forecasts only if the run has any.
 
-        def stage() -> str:
-            if client.state is State.ABSENT:
-                return f"no answer yet from {remote.endpoint}"
-            return f"preparing {design.method}"
+    Otherwise one update in a cell apart loads just the kernels that the run calls.
+    """
+    greeting = hello(design, cell_spec(link.spec))
+    prepares = not own or _prepares(design)
+    greeting = greeting if prepares else greeting._replace(sizes=())
+    for rehearsing in (False,) if prepares else (True, False):
+        with Client(remote.endpoint, greeting, remote.keys) as client:
 
-        with live_view(_waiting(stage)) as refresh:
-            Conversation(client, _both(watch, refresh), remote.patience_s).connect()
-        _log_slots(design, link, directory, client, watch, remote.patience_s)
+            def stage(client: Client = client) -> str:
+                if client.state is State.ABSENT:
+                    return f"no answer yet from {remote.endpoint}"
+                return kernel_progress(design) if own else f"preparing {design.method}"
+
+            with live_view(_waiting(stage)) as refresh:
+                controller = Conversation(client, _both(watch, refresh), remote.patience_s)
+                controller.connect()
+                if rehearsing:
+                    H = np.eye(design.users, design.antennas, dtype=np.complex128)
+                    controller.ask(Csi(0, 1e3 * H))
+            if not rehearsing:
+                _log_slots(design, link, directory, client, watch, remote.patience_s)
+
+
+def _prepares(design: Scenario) -> bool:
+    plain = design.csi_model != "raw" and not (design.ages or design.csi.withhold)
+    return design.budget_ms is not None or design.subbands > 1 or design.for_rate or not plain
 
 
 def _log_slots(
@@ -86,7 +103,8 @@ def _log_slots(
 
 def kernel_progress(design: Scenario) -> str:
     """How far a child has come, by the cache that it shares with this process."""
-    parts = [part for part in parts_for(design.method) if part != "rate"]  # which a hello asks for
+    parts = [each for each in parts_for(design.method, _prepares(design)) if each != "rate"]
+    parts += ["rate"] * design.for_rate
     if left := len(missing(parts)):
         return f"compiling its kernels, {len(parts) - left} of {len(parts)} parts done"
     return "loading its kernels"

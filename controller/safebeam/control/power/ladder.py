@@ -29,7 +29,7 @@ class Ladder:
     """The rungs for one method.
 
     Attributes:
-        kernels: The parts of the kernel cache that they need.
+        kernels: The parts of the kernel cache that every decision needs.
     """
 
     def __init__(self, method: str, engine: str, relax: bool, bounded: bool, clock: Clock) -> None:
@@ -60,7 +60,7 @@ class Ladder:
             self._rungs = [rung(chosen, conic)]
         self._names = [*(each.name for each in self._rungs), floor]
         self._crowded = False  # whether the last subband left anyone out
-        self.kernels: tuple[str, ...] = (*chosen.kernels, "lanes")
+        self.kernels: tuple[str, ...] = (*chosen.kernels, *("lanes",) * self._loads)
 
     def prepare(self, samples: list[Request]) -> None:
         if self._floor:

@@ -12,6 +12,7 @@ from safebeam.design.loading.prices import EQUAL, INSIDE, antenna_loads, fullnes
 from safebeam.design.loading.quantiles import Caution, Quantiles, search
 from safebeam.methods import decomposition
 from safebeam.methods.base import Method
+from safebeam.numerics import kernel_cache
 from safebeam.numerics.arena import arena
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 from safebeam.numerics.lane_math import all_in_lanes, in_lanes
@@ -59,6 +60,7 @@ class LaneJob:
     """
 
     def __init__(self, band: Band, method: Method, admitted: Flags, backoffs: Reals) -> None:
+        kernel_cache.fill("lanes")
         self.band, self.method, self.admitted, self.backoffs = band, method, admitted, backoffs
         self.prices, self.beams = EQUAL, no_beams(*band.H.shape)
 
