@@ -166,9 +166,8 @@ class Controller:
             count = channel.shape[-2]
             ids = arguments.ids_of_rows(user_ids, count)
             stamps, _ = arguments.checked_stamps(csi_time_ms, count)
-            noises, terminals = raw_noise(self._spec.error, count), None
-            if measurement_noise is not None:
-                noises = raw_noise(MeasurementNoise(measurement_noise), count)
+            own = None if measurement_noise is None else MeasurementNoise(measurement_noise)
+            noises, terminals = raw_noise(own or self._spec.error, count), None
             if terminal_ids is not None:
                 terminals = arguments.checked_terminals(terminal_ids, count)
             cell, band = self._cell_for(channel, forecasts=True)

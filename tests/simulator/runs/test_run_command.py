@@ -139,8 +139,9 @@ def test_bad_input_gets_a_message_and_leaves_nothing(
 def test_the_wait_for_kernels_counts_the_parts_that_are_done(tmp_path, monkeypatch):
     monkeypatch.setenv("SAFEBEAM_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(kernel_cache, "_run_child", lambda part: True)
-    assert "0 of 5 parts done" in kernel_progress(Scenario())
+    assert "0 of 3 parts done" in kernel_progress(Scenario())
     kernel_cache.fill.__wrapped__("search", "lanes")
-    assert "2 of 5 parts done" in kernel_progress(Scenario())
+    assert "1 of 3 parts done" in kernel_progress(Scenario())
+    assert "2 of 6 parts done" in kernel_progress(Scenario(clock="realtime"))
     kernel_cache.fill.__wrapped__("rest", "forecast", "control")
     assert kernel_progress(Scenario()) == "loading its kernels"
