@@ -1,11 +1,24 @@
-"""A safe second-order cone program in the beams themselves; docs/methods.md has the proof.
+"""A safe second-order cone program in the beams themselves.
 
 With V the other users' beams, user i's constraint is
 
     (|hᴴw| - a ‖S w‖)² / γ  ≥  (‖hᴴV‖ + b ‖S V‖)² + σ²,    |hᴴw| ≥ a ‖S w‖.
 
 The error takes more than ``a ‖S w‖`` from the signal's amplitude with probability at most ρ/2,
-and adds more than ``b ‖S V‖`` to the interference's with probability at most ρ/2.
+and adds more than ``b ‖S V‖`` to the interference's with probability at most ρ/2. If neither
+happens, the triangle inequality gives an SINR of at least γ. A lone user spends all of ρ on `a`.
+
+For Gaussian errors the signal's part is normal, so ``a = Φ⁻¹(1 - ρ/2)/√2``. The interference's,
+squared and over ``‖S V‖²``, is a weighted mean of independent unit exponentials. From 3/2 on, its
+tail is largest with all the weight on one (Roosta-Khorasani, Székely and Ascher; a test checks it
+numerically), so ``b² = max(ln(2/ρ), 3/2)``.
+
+Bounded errors have independent real components in [-1, 1], with variance v. By Bennett's lemma and
+the Kearns-Saul inequality, ``E exp(u e_j) ≤ exp(p u²/2)`` with ``p = (1 - v²)/(2 ln(1/v))``, so
+Chernoff's bound on the first event is ``exp(-a²/2p)``. The interference's part is a weighted mean
+of terms ``‖Pe‖²``, where P has two orthonormal real rows. For a standard normal g,
+``E exp(u‖Pe‖²) = E exp(√(2u) gᵀPe) ≤ 1/(1 - 2up)``, and by convexity so is the mean's. The second
+event's bound is then ``x exp(1 - x)`` for ``x = b²/2p ≥ 1``. Neither a nor b need pass ``√(2n)``.
 """
 
 import math
