@@ -182,6 +182,7 @@ class Spec:
         max_antenna_power: A limit on each antenna's power. One value, or one per antenna with 0
             for a dead one.
         priority: Whom a `Controller` admits first when it cannot serve everyone; higher wins.
+            Under its rate objective, a weight on the user's rate.
     """
 
     sinr_db: Reals
