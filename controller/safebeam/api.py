@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safebeam.band import band_of
-from safebeam.design.antennas import for_all_antennas, live_antennas, on_antennas
+from safebeam.design.antennas import LiveAntennas
 from safebeam.design.batch import solve_all
 from safebeam.design.bisection import bisect
 from safebeam.design.solver import Solver
@@ -45,11 +45,10 @@ def solve(
     solver = Solver(method, engine, problem.bounded)
     design = partial(bisect, solver) if bisection else solver.solve
     with one_blas_thread:
-        if spec.max_antenna_power is not None:
-            band = band_of(problem, problem.H[None])
-            if (live := live_antennas(band)) is not None:
-                return for_all_antennas(design(on_antennas(band, live).problem()), band, live)
-        return design(problem)
+        if spec.max_antenna_power is None:
+            return design(problem)
+        live = LiveAntennas(band_of(problem, problem.H[None]))
+        return live.solution(design(live.band.problem()))
 
 
 def solve_batch(
@@ -82,7 +81,8 @@ def solve_batch(
     solutions = [nothing] * len(channels)
     with one_blas_thread:
         for indices, band in pose_each(channels, spec):
-            found = solve_all(solver, band, threads)
+            live = LiveAntennas(band)
+            found = map(live.solution, solve_all(solver, live.band, threads))
             for index, solution in zip(indices.tolist(), found, strict=True):
                 solutions[index] = solution
                 progress()

@@ -6,7 +6,7 @@ from safebeam.control.plan import Plan
 from safebeam.control.power.ladder import Ladder
 from safebeam.control.rate import MostRate
 from safebeam.control.request import Request
-from safebeam.design.antennas import for_all_antennas, live_antennas, on_antennas, with_dead_rows
+from safebeam.design.antennas import LiveAntennas
 from safebeam.numerics.arrays import Indices, Reals
 
 
@@ -21,7 +21,7 @@ class Planner:
         self.kernels = *objective.kernels, "control"
         self._objective, self._fallback = objective, Fallback(clock, engine)
         self._holds = isinstance(objective, Ladder)
-        self._layout: tuple[int, int, bytes] | None = None  # subbands, antennas and the live ones
+        self._layout: tuple[int, int, bytes] | None = None
 
     def prepare(self, samples: list[Request]) -> None:
         self._objective.prepare(samples)
@@ -32,17 +32,14 @@ class Planner:
 
     def plan(self, request: Request, serials: Indices, noise: Reals, deadlines: Deadlines) -> Plan:
         """For the users with these `serials`, whose estimates have this stated `noise`."""
-        band = request.band
-        live = live_antennas(band)
-        layout = len(band.H), band.H.shape[2], b"" if live is None else live.tobytes()
-        if layout != self._layout:
-            self._layout = layout
+        live = LiveAntennas(request.band)
+        if live.layout != self._layout:
+            self._layout = live.layout
             self._fallback.forget()
-        if live is None:
+        if live.band is request.band:
             return self._plan(request, serials, noise, deadlines)
-        plan = self._plan(request._replace(band=on_antennas(band, live)), serials, noise, deadlines)
-        plan.W = with_dead_rows(plan.W, live)
-        plan.solution = plan.solution and for_all_antennas(plan.solution, band, live)
+        plan = self._plan(request._replace(band=live.band), serials, noise, deadlines)
+        plan.W, plan.solution = live.beams(plan.W), plan.solution and live.solution(plan.solution)
         return plan
 
     def _plan(self, request: Request, serials: Indices, noise: Reals, deadlines: Deadlines) -> Plan:

@@ -13,7 +13,40 @@ _LOW = 1e-3  # of the highest cap; an antenna with more is never dead
 _USELESS = 1e-4  # of the lowest SINR target; leaving out one that reaches no more costs under 2%
 
 
-def live_antennas(band: Band) -> Flags | None:
+class LiveAntennas:
+    """A band without its dead antennas, and the way back to all of them.
+
+    Attributes:
+        band: The one to design for; that which was given, if no antenna is dead.
+        layout: Equal for bands with the same subbands, antennas and dead ones.
+    """
+
+    def __init__(self, band: Band) -> None:
+        self._caps, self._live = band.max_antenna_power, (live := _live(band))
+        self.layout = len(band.H), len(self._caps), b"" if live is None else live.tobytes()
+        self.band = band
+        if live is not None:
+            H, modes = (np.ascontiguousarray(rows[..., live]) for rows in (band.H, band.modes))
+            self.band = band._replace(H=H, modes=modes, max_antenna_power=self._caps[live])
+
+    def beams(self, W: Complexes) -> Complexes:
+        """`W`, with a row of zeros for each dead antenna."""
+        if self._live is None:
+            return W
+        whole = np.zeros((*W.shape[:-2], len(self._live), W.shape[-1]), np.complex128)
+        whole[..., self._live, :] = W
+        return whole
+
+    def solution(self, found: Solution) -> Solution:
+        """Likewise. Its proofs hold only if the dead antennas may have no power at all."""
+        if self._live is None:
+            return found
+        W = None if found.W is None else self.beams(found.W)
+        found = replace(found, W=W, relaxation=None, iterate=None)
+        return unproven(found) if self._caps[~self._live].any() else found
+
+
+def _live(band: Band) -> Flags | None:
     """None if all are."""
     caps = band.max_antenna_power
     if caps[0] == math.inf or min(listed := caps.tolist()) >= _LOW * max(listed):
@@ -22,24 +55,3 @@ def live_antennas(band: Band) -> Flags | None:
     useful = caps * gains > _USELESS * band.sinr.min(initial=math.inf)
     live: Flags = useful | (caps >= _LOW * max(listed))
     return None if live.all() else live
-
-
-def on_antennas(band: Band, live: Flags) -> Band:
-    return band._replace(
-        H=np.ascontiguousarray(band.H[..., live]),
-        modes=np.ascontiguousarray(band.modes[..., live]),
-        max_antenna_power=band.max_antenna_power[live],
-    )
-
-
-def with_dead_rows(W: Complexes, live: Flags) -> Complexes:
-    whole = np.zeros((*W.shape[:-2], len(live), W.shape[-1]), np.complex128)
-    whole[..., live, :] = W
-    return whole
-
-
-def for_all_antennas(solution: Solution, band: Band, live: Flags) -> Solution:
-    """A `solution` on the `live` antennas. Its proofs hold only if the rest have no power."""
-    W = None if solution.W is None else with_dead_rows(solution.W, live)
-    solution = replace(solution, W=W, relaxation=None, iterate=None)
-    return unproven(solution) if band.max_antenna_power[~live].any() else solution

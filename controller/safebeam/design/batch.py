@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from safebeam.band import Band
-from safebeam.design.antennas import for_all_antennas, live_antennas, on_antennas
 from safebeam.design.solver import Solver
 from safebeam.solution import Solution
 
@@ -15,10 +14,6 @@ _LANE_ENTRIES = 2**15  # of H, which is enough work to be worth a thread's while
 
 
 def solve_all(solver: Solver, band: Band, threads: int | None) -> Iterator[Solution]:
-    if (live := live_antennas(band)) is not None:
-        for solution in solve_all(solver, on_antennas(band, live), threads):
-            yield for_all_antennas(solution, band, live)
-        return
     size = _CHAIN
     if solver.engine == "lanes":
         size = max(_LANE_ENTRIES // band.H[0].size // 8 * 8, 8) if len(band.H) else 8
