@@ -14,6 +14,8 @@ from safebeam.numerics.linalg import abs2
 from safebeam.problem import Problem
 
 _HEADROOM = 1 + 1e-8  # for rounding in the margins, and in whoever computes the SINR later
+# Of a cap, which the Newton and conic engines stay within, so that `verify` has room to scale up.
+CAP_SHARE = 1 - 1e-6
 
 
 class Verified(NamedTuple):

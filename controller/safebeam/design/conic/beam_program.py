@@ -8,7 +8,8 @@ from scipy.sparse import diags_array
 
 from safebeam.design.conic import hermitian
 from safebeam.design.conic.backend import Backend, Solved, zero_parameter
-from safebeam.design.conic.scaled import CAP_SHARE, Scaled
+from safebeam.design.conic.scaled import Scaled
+from safebeam.design.verify import CAP_SHARE
 from safebeam.numerics.arrays import Complexes, Reals
 
 

@@ -8,7 +8,8 @@ from safebeam.design.conic import hermitian
 from safebeam.design.conic.backend import Backend, Solved, zero_parameter
 from safebeam.design.conic.margin import ConicMargin, semidefinite
 from safebeam.design.conic.proof import Proof
-from safebeam.design.conic.scaled import CAP_SHARE, Scaled
+from safebeam.design.conic.scaled import Scaled
+from safebeam.design.verify import CAP_SHARE
 from safebeam.methods.base import Method
 from safebeam.numerics.arrays import Complexes, Reals
 

@@ -7,9 +7,6 @@ import numpy as np
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.problem import Problem
 
-# Beams aim this far inside each antenna's cap, which leaves the verifier room to round up.
-CAP_SHARE = 1 - 1e-6
-
 
 class Scaled(NamedTuple):
     """Each user's channel has size 1, and a beam that meets no interference has power near 1."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safebeam.design.newton.point import Point, antenna_powers
+from safebeam.design.verify import CAP_SHARE
 from safebeam.numerics.arrays import Complexes, Reals
 from safebeam.numerics.blas import substitute
 from safebeam.numerics.compiled import kernel
@@ -33,7 +34,7 @@ def power_within(point: Point, limits: Limits) -> float:
     """The power at which the point's beams meet the targets; infinite if that breaks a limit."""
     if not point.level > 0:
         return math.inf
-    total, allowed = 0.0, point.level * (1 - 1e-7)  # the verifier may add a rounding error
+    total, allowed = 0.0, point.level * CAP_SHARE
     for a, power in enumerate(antenna_powers(point.beams)):
         total += power if power <= allowed * limits.max_antenna_power[a] else math.inf
     return total / point.level if total <= allowed * limits.max_power else math.inf

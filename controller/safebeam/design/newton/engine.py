@@ -12,7 +12,7 @@ from safebeam.design.newton.frames import Frame, leave, make_frame
 from safebeam.design.newton.primal_dual import follow_path
 from safebeam.design.newton.search import Searched, search
 from safebeam.design.newton.start import start_directions
-from safebeam.design.verify import within_caps
+from safebeam.design.verify import CAP_SHARE, within_caps
 from safebeam.methods.base import Method
 from safebeam.methods.derivatives import EXPAND
 from safebeam.numerics.arrays import Complexes, Reals
@@ -52,7 +52,7 @@ def solve(
         # Both shortcuts hold unless a limit on an antenna binds.
         unlimited = problem._replace(max_antenna_power=np.full(problem.H.shape[1], math.inf))
         free = solve(unlimited, method, start, max_iterations, enough)
-        if free.W is None or within_caps(problem, free.W * (1 + 1e-7)):
+        if free.W is None or within_caps(problem, free.W / math.sqrt(CAP_SHARE)):
             return free
         start, spent = Start(problem.H, free.W), free.iterations
         reduce = primal_dual = False
