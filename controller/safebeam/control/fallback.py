@@ -69,7 +69,8 @@ class Fallback:
         """
         band = request.band
         most = min(band.max_power, _LAVISH * self._usual_power or math.inf)
-        clear = np.vecdot(band.H, band.H).real > _NOISY * band.H.shape[2] * noise
+        with np.errstate(all="ignore"):  # a row whose power overflows gets no beam anyway
+            clear = np.vecdot(band.H, band.H).real > _NOISY * band.H.shape[2] * noise
         modest = band._replace(
             H=band.H * (clear & (request.weights > 0))[..., None], max_power=most
         )

@@ -63,7 +63,7 @@ class Plan:
         assert solution.W is not None
         W = np.ascontiguousarray(solution.W)
         if self._loads is not None:
-            self._loads += np.vecdot(W, W).real - antenna_loads(self.W[subband, None])
+            self._loads += antenna_loads(W[None]) - antenna_loads(self.W[subband, None])
         _put(users, W, outage, self.W[subband], self.outage[subband], self.powers[subband])
         self.solution = solution
 

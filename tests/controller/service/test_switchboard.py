@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 
+import pytest
+
 from benchmarks.fuzz import mutants
 from safebeam_protocol import (
     Code,
@@ -43,6 +45,7 @@ def test_goodbye_frees_a_place_but_unfinished_jobs_cannot_pile_up():
     assert bench.ask(HELLO, 3, now_s=0) == Welcome(0)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_mutated_frames_reach_a_cell_and_never_fault_it():
     bench = Bench(max_cells=64)
     for frame in mutants(10_000, seed=2):

@@ -15,8 +15,8 @@ from safebeam.numerics.arrays import Flags, Indices, Reals
 from safebeam.numerics.lanes import WIDTH
 
 POLICIES = ("admit", "relax")
-SEARCH = 64 * WIDTH  # subbands' worth of time, short of which a lone one drops users greedily
 
+_SEARCH = 64 * WIDTH  # subbands' worth of time, short of which a lone one drops users greedily
 _SHED = 0.7  # of the excess power, shed in one round; designing again saves the rest
 _OWED = 1  # rounds of dropping users that run whatever the time, while nobody is served
 _FAIR = 0.25  # the exponent on a user's blame against its weight, so that fairness can outweigh it
@@ -47,14 +47,15 @@ def is_complete(job: Job) -> bool:
     )
 
 
-def settle(job: Job, lanes: LaneJob, weights: Reals, relax: bool, in_time: InTime) -> bool:
+def settle(job: Job, lanes: LaneJob | None, weights: Reals, relax: bool, in_time: InTime) -> bool:
     """Bring a `job` within the caps, and say whether there was time to serve all that can be.
 
-    `lanes` is the job itself, or one like it on the lane engine.
+    A lone subband searches for its best subset on `lanes`, if given: the job itself, or one like
+    it on the lane engine.
     """
     finished = _lower(job, in_time) if relax else _admit(job, lanes, weights, in_time)
     while (excess := _excess(job)) > 0:
-        _silence(job, *_costliest(job, weights, excess))
+        _shed(job, weights, excess)
     return finished
 
 
@@ -63,7 +64,7 @@ def _excess(job: Job) -> float:
     band = job.band
     if band.max_antenna_power[0] < math.inf:
         over = fullness(band, antenna_loads(job.beams.W))
-    else:
+    else:  # the usual step has the powers at hand, and is spared a pass over the beams
         over = float(np.add.reduce(job.beams.powers, axis=None)) / band.max_power
     return 1 - INSIDE / over if over else -1.0
 
@@ -74,26 +75,22 @@ def _failed(job: Job) -> Indices:
     return np.flatnonzero(blame.any(axis=1) > powers.any(axis=1))
 
 
-def _admit(job: Job, lanes: LaneJob, weights: Reals, in_time: InTime) -> bool:
-    """Drop the user most to blame from each subband that fails, and then the costliest beams."""
+def _admit(job: Job, lanes: LaneJob | None, weights: Reals, in_time: InTime) -> bool:
+    """Drop users and design again, until no subband fails and the caps hold."""
     for rounds in itertools.count():
-        subbands = _failed(job)
-        if not len(subbands) and _excess(job) > 0 and in_time(4 * len(job.admitted)):
+        failed = _failed(job)
+        if not len(failed) and _excess(job) > 0 and in_time(4 * len(job.admitted)):
             job.meet_caps()
-            subbands = _failed(job)
-        if not len(subbands) and (excess := _excess(job)) <= 0:
+            failed = _failed(job)
+        if not len(failed) and _excess(job) <= 0:
             return True
-        if lone := len(job.admitted) == 1:
-            subbands = np.zeros(1, np.intp)
-        if lone and in_time(SEARCH):
+        subbands = np.zeros(1, np.intp) if (lone := len(job.admitted) == 1) else failed
+        if lone and lanes and in_time(_SEARCH):
             job.admitted[0] = _best_subset(lanes, job.beams.blame, weights)
-        elif len(subbands):
-            worst = _burdens(job, weights)[subbands].argmax(axis=1)
-            job.admitted[subbands, worst] = False
-        else:
-            subbands, users = _costliest(job, weights, _SHED * excess)
-            _silence(job, subbands, users)
-            subbands = np.unique(subbands)
+        elif len(subbands):  # each loses the user most to blame
+            job.admitted[subbands, _burdens(job, weights)[subbands].argmax(axis=1)] = False
+        else:  # only the caps are broken, which the whole band shares
+            subbands = _shed(job, weights, _SHED * _excess(job))
         # With no beams at all, the fallback would take as long as another round.
         if not (in_time(len(subbands)) or (rounds < _OWED and not job.beams.powers.any())):
             break
@@ -141,21 +138,19 @@ def _best_subset(lanes: LaneJob, blame: Reals, weights: Reals) -> Flags:
     return best
 
 
-def _costliest(job: Job, weights: Reals, share: float) -> tuple[Indices, Indices]:
-    """The beams most to blame for their weight, which together have this `share` of the power."""
-    powers = job.beams.powers
+def _shed(job: Job, weights: Reals, share: float) -> Indices:
+    """Take this `share` of the power from the beams most to blame, and return their subbands.
+
+    Taking a beam away only helps the others, so their verified outage stays a bound.
+    """
+    W, outage, powers, blame = job.beams
     order = np.argsort(-_burdens(job, weights) * (powers > 0), axis=None, kind="stable")
     count = np.searchsorted(np.cumsum(powers.flat[order]), share * powers.sum()) + 1
     subbands, users = np.unravel_index(order[:count], powers.shape)
-    return subbands, users
-
-
-def _silence(job: Job, subbands: Indices, users: Indices) -> None:
-    """Taking a beam away only helps the others, so their verified outage stays a bound."""
-    W, outage, powers, blame = job.beams
     job.admitted[subbands, users] = False
     W[subbands, :, users], outage[subbands, users] = 0, 1
     powers[subbands, users] = blame[subbands, users] = 0
+    return np.unique(subbands)
 
 
 def _lower(job: Job, in_time: InTime) -> bool:

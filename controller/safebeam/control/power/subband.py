@@ -8,7 +8,7 @@ import numpy as np
 from safebeam.band import Band
 from safebeam.control.plan import Plan
 from safebeam.control.power import subspace
-from safebeam.control.power.admission import SEARCH, is_complete, settle
+from safebeam.control.power.admission import is_complete, settle
 from safebeam.control.power.rungs import Rung, verified
 from safebeam.control.request import Request
 from safebeam.design.loading.engine import LaneJob
@@ -76,7 +76,9 @@ def readmit(task: Task, relax: bool) -> bool | None:
     job = _RungJob(rung, one, eligible[subband, None].copy(), serials, deadline, not held.any())
     job.design()
     if not (job.found or job.late):
-        settle(job, job.lanes, weights, relax, job.in_time)
+        # Under a deadline, the rung has more use for the time than a search has.
+        lanes = job.lanes if deadline == math.inf else None
+        settle(job, lanes, weights, relax, lambda _: not job.late)
     if job.found is None or not job.beams.powers.any():
         return None if job.late else False
     users, sinr = job.admitted[0].nonzero()[0], job.band.sinr[0] / backoffs
@@ -138,10 +140,6 @@ class _RungJob:
             elif solution.W is not None:
                 self.found, W[0][:, users] = (problem, solution), solution.W
                 powers[0, users] = np.vecdot(solution.W.T, solution.W.T).real
-
-    def in_time(self, subbands: int) -> bool:
-        """Under a deadline, the rung has more use for the time than a search has."""
-        return not self.late and (subbands < SEARCH or self._deadline == math.inf)
 
     def meet_caps(self) -> bool:
         return is_complete(self)
