@@ -47,7 +47,8 @@ def main() -> None:
     arguments.add_argument("--cache", type=Path, help="a folder in which to keep the drops")
     arguments.add_argument("--seed", type=int, default=2026, help="tuning used seeds below 10")
     options = arguments.parse_args()
-    counts = np.array(list(drops.on_every_core(partial(run, options), range(21))))
+    numbers = range(len(drops.MODELS) * (1 if options.quick else 3))
+    counts = np.array(list(drops.on_every_core(partial(run, options), numbers)))
     table(
         f"Promised outage, and the share served, over {len(counts)} drops in which all four users "
         "change at once. `exact`, 8 antennas, a target of 0.1, CSI every 1 ms and 2 ms late.",

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgpack
 
-from benchmarks.tables import parser
+from benchmarks.tables import parser, row, table
 from safebeam_protocol import ProtocolError, decode, encode
 
 _VECTORS = Path(__file__).parents[1] / "protocol" / "vectors.json"
@@ -101,15 +101,13 @@ def _mutate_bytes(frame: bytes, other: bytes, rng: random.Random) -> bytes:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--seed", type=int, default=0)
-    options = arguments.parse_args()
+    options = parser(__doc__, seed=0).parse_args()
     outcomes = run(20_000 if options.quick else 1_000_000, options.seed)
-    print("| Measure | Measured |\n|---|---|")
-    print(f"| Inputs survived | {outcomes.total():,} |")
+    table("Mutated frames.", "Measure", "Measured")
+    row("Inputs survived", f"{outcomes.total():,}")
     for outcome, count in outcomes.most_common():
-        print(f"| of them `{outcome}` | {count:,} |")
-    print(f"| Peak memory | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB |")
+        row(f"of them `{outcome}`", f"{count:,}")
+    row("Peak memory", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 
 if __name__ == "__main__":

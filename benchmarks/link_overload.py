@@ -31,13 +31,15 @@ def most_users(H: Complexes, spec: sb.Spec, method: str) -> int:
 
 
 def main() -> None:
-    slots = 20 if parser(__doc__).parse_args().quick else 100
+    options = parser(__doc__, seed=0).parse_args()
+    slots = 20 if options.quick else 100
+    cell = {"antennas": 4, "users": 6, "channel": {"doppler_hz": 100}, "seed": options.seed}
     header(
         "Users served by admission, and by exhaustive search with the same method.",
         *("Method", "Error variance", "Spec", "Exhaustive", "Admitted", "Ratio"),
     )
     for method, variance, targets in CASES:
-        spec, _, csi = radio(slots, antennas=4, users=6, spec=targets, channel={"doppler_hz": 100})
+        spec, _, csi = radio(slots, spec=targets, **cell)
         spec = replace(spec, error=sb.GaussianError(variance))
         controller = sb.Controller(spec, method)
         admitted = [controller.step(H).served.sum() for H in csi]

@@ -8,7 +8,7 @@ from statistics import median
 import zmq
 
 from benchmarks.service_common import DELAY, await_beams, channels, echo, exchange, hello, service
-from benchmarks.tables import parser
+from benchmarks.tables import parser, row, table
 from safebeam_protocol import Client, Csi, encode
 
 _BLOCK = 100  # round trips of one kind in a row; the kinds take turns, to share any noise
@@ -47,9 +47,9 @@ def overhead(endpoint: str, blocks: int) -> None:
         ("Bare echo", bare),
         ("Added by an echo that computes for as long as the step", delayed),
     ):
-        print(f"| {name}, median | {1e6 * median(times):.0f} µs |")
-    print(f"| Added by the loop / bare echo | {median(added) / median(bare):.2f} |")
-    print(f"| Added by the loop / computing echo | {median(added) / median(delayed):.2f} |")
+        row(f"{name}, median", f"{1e6 * median(times):.0f} µs")
+    row("Added by the loop / bare echo", f"{median(added) / median(bare):.2f}")
+    row("Added by the loop / computing echo", f"{median(added) / median(delayed):.2f}")
 
 
 def _cell_rate(endpoint: str, cells: int, slots: int) -> float:
@@ -92,17 +92,17 @@ def restarts(endpoint: str, count: int) -> None:
         ("From a restarted controller being ready to beams", resumptions),
         ("From a restarted base station connecting to beams", returns),
     ):
-        print(f"| {name}, worst of {count} | {max(times):.2f} s |")
+        row(f"{name}, worst of {count}", f"{max(times):.2f} s")
 
 
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
-    print("| Measure | Measured |\n|---|---|")
+    table("The service, in lockstep on loopback.", "Measure", "Measured")
     with service() as running:
         overhead(running.endpoint, 10 if quick else 100)
         one, two = (_cell_rate(running.endpoint, n, 200 if quick else 4000) for n in (1, 2))
-        print(f"| Updates a second, two cells / one, at 16×8 | {two / one:.2f} |")
-        print(f"| The controller's memory | {running.memory_mb:.0f} MB |")
+        row("Updates a second, two cells / one, at 16×8", f"{two / one:.2f}")
+        row("The controller's memory", f"{running.memory_mb:.0f} MB")
     restarts(running.endpoint, 2 if quick else 5)
 
 

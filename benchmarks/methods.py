@@ -6,7 +6,7 @@ Three users and antennas, 11 dB, outage 0.1 and noise 0.1. Nothing here depends 
 import numpy as np
 
 import safebeam as sb
-from benchmarks.tables import parser
+from benchmarks.tables import parser, row, table
 
 SETTINGS = (
     (
@@ -18,13 +18,13 @@ SETTINGS = (
 BISECTED = ("bernstein", "sphere", "decomposition", "bounded", "socp")
 
 
-def row(name: str, solutions: list[sb.Solution], reference: list[sb.Solution]) -> str:
+def compare(name: str, solutions: list[sb.Solution], reference: list[sb.Solution]) -> None:
     """Power is compared on the draws that both serve; outage is the worst user's."""
     pairs = zip(solutions, reference, strict=True)
     ratios = [a.power / b.power for a, b in pairs if a.W is not None and b.W is not None]
     outages = [s.outage.max() for s in solutions if s.outage is not None]
     power_db = 10 * np.log10(np.median(ratios))
-    return f"| {name} | {len(outages)} | {power_db:+.2f} | {np.median(outages):.2g} |"
+    row(name, len(outages), f"{power_db:+.2f}", f"{np.median(outages):.2g}")
 
 
 def main() -> None:
@@ -33,14 +33,13 @@ def main() -> None:
     for error, methods in SETTINGS:
         spec = sb.Spec(11, 0.1, 0.1, error)
         reference = [sb.solve(H, spec, methods[0]) for H in channels]
-        print(f"\n{error}\n")
-        print(f"| Method | Served of {num_draws} | Median dB over `{methods[0]}` | Median outage |")
-        print("|---|---|---|---|")
+        names = f"Served of {num_draws}", f"Median dB over `{methods[0]}`", "Median outage"
+        table(str(error), "Method", *names)
         for method in methods:
-            print(row(f"`{method}`", [sb.solve(H, spec, method) for H in channels], reference))
+            compare(f"`{method}`", [sb.solve(H, spec, method) for H in channels], reference)
             if method in BISECTED:
                 solutions = [sb.solve(H, spec, method, bisection=True) for H in channels]
-                print(row(f"`{method}`, bisection", solutions, reference), flush=True)
+                compare(f"`{method}`, bisection", solutions, reference)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ A terminal's subbands and layers give one effective SINR, by EESM, and Sionna's 
 downlink give its block's chance of being lost. Those curves have points 1.6 to 1.8 dB apart.
 """
 
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,7 @@ class Judge:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     gaps_db = np.arange(0, 8, 0.05)
     for name, efficiencies in EFFICIENCIES.items():
         judge, indices = Judge(name), np.arange(len(efficiencies))

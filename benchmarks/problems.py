@@ -17,8 +17,10 @@ def track(seed: int, slots: int, users: int, antennas: int, correlation: float) 
     return H
 
 
-def standard_spec(method: str = "bernstein", correlated: int = 0, **changes: float) -> sb.Spec:
-    """7 dB, outage 0.1, noise 0.1 and error variance 0.002; for Method IV, half-width 0.02.
+def standard_spec(
+    method: str = "bernstein", correlated: int = 0, sinr_db: float = 7.0, outage: float = 0.1
+) -> sb.Spec:
+    """Noise 0.1 and error variance 0.002; for Method IV, half-width 0.02.
 
     With a number of `correlated` antennas, neighbours' errors have correlation 0.9.
     """
@@ -28,8 +30,7 @@ def standard_spec(method: str = "bernstein", correlated: int = 0, **changes: flo
     elif correlated:
         places = np.arange(correlated)
         error = sb.GaussianError(0.002 * 0.9 ** np.abs(places[:, None] - places))
-    targets = {"sinr_db": 7.0, "outage": 0.1} | changes
-    return sb.Spec(targets["sinr_db"], targets["outage"], 0.1, error)
+    return sb.Spec(sinr_db, outage, 0.1, error)
 
 
 def varied(seed: int, bounded: bool, largest: int = 8) -> tuple[Complexes, sb.Spec]:

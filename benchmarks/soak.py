@@ -9,7 +9,7 @@ from multiprocessing.synchronize import Event
 import numpy as np
 
 from benchmarks.service_common import channels, exchange, hello, service
-from benchmarks.tables import parser
+from benchmarks.tables import parser, row, table
 from safebeam_protocol import CellSpec, Client, Csi, Hello, OutageReport, Request, Sounding
 from safebeam_protocol.probe import check_health
 from safebeam_sim.radio import Link
@@ -114,17 +114,17 @@ def main() -> None:
         stop.set()
         flooder.join()
     solved = after["solved"] - before["solved"] - answered - len(rated)
-    flood_rate = (solved + after.get("superseded", 0)) / seconds
+    flood_rate = (solved + after.get("superseded", 0) - before.get("superseded", 0)) / seconds
     settled = memory_mb[1:]
     p50, p99, worst = np.percentile(latency_ms[1:], [50, 99, 100])
-    print("| Measure | Measured |\n|---|---|")
-    print(f"| Slots of the steady 4×4 cell answered | {answered:,} of {slots:,} |")
-    print(f"| Its round trip: p50, p99, max | {p50:.2f}, {p99:.2f}, {worst:.1f} ms |")
-    print(f"| Requests of the band, and users with an MCS | {len(rated):,}, {np.mean(rated):.1%} |")
-    print(f"| Flood received / rate served alone | {flood_rate / served_rate:.1f} |")
-    print(f"| Flood received, and solved, a second | {flood_rate:,.0f}, {solved / seconds:,.0f} |")
-    print(f"| Memory, from a tenth of the run on | {min(settled):.1f} to {max(settled):.1f} MB |")
-    print(f"| Its spread | {max(settled) / min(settled) - 1:.2%} |")
+    table("Three cells on one service.", "Measure", "Measured")
+    row("Slots of the steady 4×4 cell answered", f"{answered:,} of {slots:,}")
+    row("Its round trip: p50, p99, max", f"{p50:.2f}, {p99:.2f}, {worst:.1f} ms")
+    row("Requests of the band, and users with an MCS", f"{len(rated):,}, {np.mean(rated):.1%}")
+    row("Flood received / rate served alone", f"{flood_rate / served_rate:.1f}")
+    row("Flood received, and solved, a second", f"{flood_rate:,.0f}, {solved / seconds:,.0f}")
+    row("Memory, from a tenth of the run on", f"{min(settled):.1f} to {max(settled):.1f} MB")
+    row("Its spread", f"{max(settled) / min(settled) - 1:.2%}")
 
 
 if __name__ == "__main__":

@@ -123,11 +123,7 @@ def against_conic(tracks: int, samples: int) -> None:
 
 def against_square(tracks: int) -> None:
     table(
-        "Multiples of the median Newton step at 8×8, Method II.",
-        "Case",
-        "Ratio",
-        "ms",
-        "Certified",
+        "Multiples of the median Newton step at 8×8, Method II.", "Case", "Ratio", "ms", "Certified"
     )
     square = newton(Case(8, 8), tracks)
 
@@ -189,12 +185,7 @@ def batch(tracks: int) -> None:
         solve = partial(sb.solve_batch, track(4, length, users, antennas, 0.999), standard_spec())
         runs = [[milliseconds(partial(solve, threads=count)) for count in (1, 2)] for _ in range(3)]
         one, two = np.median(runs, axis=0)
-        row(
-            f"{length} of {antennas}×{users}",
-            f"{one / two:.2f}×",
-            f"{one:.0f}",
-            f"{two:.0f}",
-        )
+        row(f"{length} of {antennas}×{users}", f"{one / two:.2f}×", f"{one:.0f}", f"{two:.0f}")
 
 
 def other_baselines(tracks: int, samples: int) -> None:
