@@ -253,6 +253,7 @@ static const char *checked_matrices(const link_state *link, msgpack_object W, si
     const char *data = bin(parts[2], entries * sizeof(double complex));
     if (data == NULL || !is_count(parts[0], ANTENNAS, ANTENNAS) || !is_count(parts[1], users, users))
         return NULL;
+    if (stacked && !is_count(parts[-1], link->spec.subbands, link->spec.subbands)) return NULL;
     double power = 0, part;
     for (size_t i = 0; i < 2 * entries; i++) {
         memcpy(&part, data + i * sizeof part, sizeof part);

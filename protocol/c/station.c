@@ -126,9 +126,13 @@ static bool exchange(link_state *link, uint64_t slot) {
         }
         event = link_receive(link, REPEAT_MS, band);
         if (event == LINK_BEAMS) return true;
-        silences = event == LINK_SILENT ? silences + 1 : 0;
+        /* A controller may take long to prepare, but an update that it refuses stays refused. */
+        if (event == LINK_SILENT) silences++;
+        else if (event == LINK_WELCOMED || !link->welcomed) silences = 0;
     }
-    if (event != LINK_REFUSED) fputs("no answer: no controller, or the keys do not match\n", stderr);
+    if (event == LINK_REFUSED) return false;
+    if (link->welcomed) fputs("no answer: the controller has gone, or refuses the update\n", stderr);
+    else fputs("no answer: no controller, or the keys do not match\n", stderr);
     return false;
 }
 
