@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 TORCH ?= torch
+JOBS ?= 2
 
 .PHONY: run test test-oldest sionna lint bench
 
 run: .venv/installed
 	$(BIN)/safebeam-sim run
 
+# Kernels are compiled first, so that no test waits for them. JOBS=0 runs the tests in one process.
 test: lint
-	$(BIN)/pytest
+	$(BIN)/safebeam compile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses $(JOBS) --dist worksteal
 
 # The tests again, with every dependency at the lower bound that pyproject.toml declares.
 test-oldest:
@@ -31,7 +34,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks speed
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
