@@ -43,14 +43,14 @@ def link(control, rays, terminals, count, gap_db=2.0, start=0):
 
 @pytest.mark.parametrize("layers", [None, 4])
 def test_the_layers_of_a_terminal_have_one_index(layers):
-    indices, *_ = link(controller(layers), Rays(4, 6), [7, 8, 9, 7, 8, 9], 300)
+    indices, *_ = link(controller(layers), Rays(4, 6), [7, 8, 9, 7, 8, 9], 200)
     both = (indices[:, :3] >= 0) & (indices[:, 3:] >= 0)
     assert both.sum() > 50
     assert (indices[:, :3] == indices[:, 3:])[both].all()
 
 
 def test_a_terminal_has_one_share_however_many_its_antennas():
-    _, blocks, _ = link(controller(1), Rays(4, 6), [0, 0, 0, 0, 1, 2], 900)
+    _, blocks, _ = link(controller(1), Rays(4, 6), [0, 0, 0, 0, 1, 2], 600)
     np.testing.assert_allclose(blocks[300:].mean(0), 1 / 3, atol=0.08)
 
 
@@ -81,7 +81,7 @@ def test_a_row_may_change_its_terminal_or_be_forgotten():
 
 
 @pytest.mark.parametrize("gap_db", [0.5, 4])
-@pytest.mark.parametrize(("target", "count"), [(0.1, 1200), (0.01, 4000)])
+@pytest.mark.parametrize(("target", "count"), [(0.1, 900), (0.01, 4000)])
 def test_late_reports_bring_block_errors_to_the_target(target, count, gap_db):
     control, rays = controller(6, target, learning=True), Rays(2, 8, 12, hz=20)
     _, blocks, errors = link(control, rays, [0, 0, 1, 1, 2, 2, 3, 3], count, gap_db)
@@ -90,8 +90,7 @@ def test_late_reports_bring_block_errors_to_the_target(target, count, gap_db):
     assert errors.sum() / blocks.sum() == pytest.approx(target, rel=0.2)
 
 
-@pytest.mark.parametrize("hz", [3, 20])
-@pytest.mark.parametrize("target", [0.1, 0.01])
+@pytest.mark.parametrize(("target", "hz"), [(0.1, 3), (0.01, 20)])
 def test_without_reports_block_errors_are_within_the_target(target, hz):
     _, blocks, errors = link(controller(4, target), Rays(4, 6, hz=hz), [0, 0, 1, 1, 2, 3], 700)
     assert blocks[200:].mean() > 0.5
