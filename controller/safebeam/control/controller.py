@@ -20,7 +20,7 @@ from safebeam.control.planner import Planner
 from safebeam.control.power.admission import POLICIES
 from safebeam.control.power.ladder import Ladder
 from safebeam.control.rate import MostRate, check_rate
-from safebeam.control.roster import MOST_OBSERVED
+from safebeam.control.roster import MOST_OBSERVED, check_room
 from safebeam.control.warm_up import samples, warm_control, warm_forecast, warm_pool
 from safebeam.forecast.ageing import Ageing
 from safebeam.numerics import kernel_cache
@@ -166,6 +166,7 @@ class Controller:
             count = channel.shape[-2]
             ids = arguments.ids_of_rows(user_ids, count)
             stamps, _ = arguments.checked_stamps(csi_time_ms, count)
+            check_room(count)
             own = None if measurement_noise is None else MeasurementNoise(measurement_noise)
             noises, terminals = raw_noise(own or self._spec.error, count), None
             if terminal_ids is not None:

@@ -90,7 +90,8 @@ class Decider:
         if demands.policy.for_rate:
             highest = highest + (mcs.GAP * 2 ** (mcs.TABLES[table][-1] + 1) if table else math.inf)
         shares = demands.policy.priority if weights is None else weights
-        return pool.Offer(layers, power, band.noise, highest, shares, weights is None, bool(table))
+        levels = band.noise, band.sinr[0], highest
+        return pool.Offer(layers, power, *levels, shares, weights is None, bool(table))
 
     def _decide(
         self, turn: Turn, slots: Indices, demands: Demands, request: Request, outlook: Outlook

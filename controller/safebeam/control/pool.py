@@ -29,7 +29,8 @@ _SHORTLIST = 4  # users for each layer, the best alone, among which the choice i
 _SAMPLES = 8  # subbands
 _LEAK = 0.25  # on e Σ ρ, since beams also avoid each other's errors; 0.1 to 0.3 carry the same
 _ROOM = 0.02  # on a rate beyond the highest that can be used, which only breaks ties
-_LEAST_REACH, _MOST_REACH, _MEMORY = 0.1, 4.0, 16  # and the decisions over which that is usual
+_MOST_REACH, _MEMORY = 4.0, 16  # and the decisions over which that is usual
+_HOPE = 3e-6  # on each reach at each decision, so that a user who keeps failing is tried in 2%
 _LEARNING, _NOT_ADMITTED = int(Reason.LEARNING), int(Reason.NOT_ADMITTED)
 
 
@@ -39,6 +40,7 @@ class Offer(NamedTuple):
     layers: int
     power: float  # of a subband; infinite without a cap
     noise: Reals
+    least: Reals  # the SINR that is worth serving
     highest: Reals  # the SINR beyond which a user gains nothing
     weights: Reals  # the caller's own, or else the priorities
     fair: bool  # whether each is divided by the user's usual rate
@@ -90,8 +92,12 @@ def choose(
         weight = offer.weights[k] * (rate_weight(users[user.terminal], best) if offer.fair else 1.0)
         each[0, k], each[1, k] = known / offer.noise[k], rest / offer.noise[k]
         sinr = each[0, k] / (offer.layers / offer.power + each[1, k] * offer.layers / layout[1])
+        alone, user.reach = each[0, k] * offer.power, user.reach + _HOPE
         each[2, k] = weight * user.reach
-        each[3, k], out.rates[k] = each[2, k] * _rate(sinr, offer.highest[k]), 0.0
+        each[3, k], out.rates[k] = (
+            each[2, k] * (_rate(sinr, offer, k) + _ROOM * _rate(alone, offer, k)),
+            0.0,
+        )
         out.reasons[k] = _LEARNING if weight and not known else _NOT_ADMITTED
     while listed < most:
         k = 0
@@ -126,8 +132,8 @@ def choose(
 
 
 @lean_kernel
-def _rate(sinr: float, highest: float) -> float:
-    rate = math.log(1 + min(sinr, 1e12))
+def _rate(sinr: float, offer: Offer, k: int) -> float:
+    rate, highest = math.log(1 + min(sinr, 1e12)) * (sinr >= offer.least[k]), offer.highest[k]
     return rate if sinr <= highest else _ROOM * rate + (1 - _ROOM) * math.log(1 + highest)
 
 
@@ -139,7 +145,7 @@ def _worth(members: Indices, short: _Shortlist, offer: Offer) -> float:
         alike = 0.0 if i == new else short.alike[place, new]
         rest = len(members) / offer.power + _LEAK * terms[1, i] * (terms[4, i] + alike)
         sinr = terms[0, i] * terms[3, i] * (1 - alike) / rest
-        terms[5, i] = _rate(sinr, offer.highest[short.rows[i]])
+        terms[5, i] = _rate(sinr, offer, short.rows[i])
     for i in members:
         for j in members[: len(members) * offer.one_rate]:
             if short.terminals[i] == short.terminals[j]:
@@ -180,7 +186,7 @@ def _alike(first: Singles, second: Singles) -> float:
 def compare(users: Users, slots: Indices, expected: Reals, rates: Reals) -> None:
     """Correct each user's next estimates by what it was given, against what it was chosen for."""
     for k, slot in enumerate(slots):
-        reach = min(max(rates[k] / expected[k], _LEAST_REACH), _MOST_REACH)
+        reach = min(rates[k] / expected[k], _MOST_REACH)
         users[slot].reach += (reach - users[slot].reach) / _MEMORY
 
 

@@ -13,6 +13,13 @@ PATIENCE = 100  # steps for which any other user keeps its slot without being li
 _ABSENT_BYTES, _FEWEST_ABSENT = 2**29, 64  # beyond both, those that have been away longest go
 
 
+def check_room(count: int) -> None:
+    if count > MOST_OBSERVED:
+        raise ValueError(
+            f"user_ids would make over {MOST_OBSERVED} users; forget those that have left"
+        )
+
+
 class Roster:
     """A terminal has a slot too, for its rows' fairness, and with `one_loop` their margin."""
 
@@ -38,10 +45,7 @@ class Roster:
     def observe(self, ids: Ids) -> Indices:
         """Seat users that stay until they are forgotten."""
         if not self._observed.issuperset(ids):
-            if len(self._observed.union(ids)) > MOST_OBSERVED:
-                raise ValueError(
-                    f"user_ids would make over {MOST_OBSERVED} users; forget those that have left"
-                )
+            check_room(len(self._observed.union(ids)))
             self._observed.update(ids)
             self._seat(ids)
         return self.find(ids)

@@ -88,7 +88,7 @@ def warm_forecast() -> None:
 def warm_pool() -> None:
     cell, demands = _cell(Spec(0, 0.1, 1))
     slots, ones = cell.roster.find((0, 1)), np.ones(2)
-    cell.choose(slots, demands, (0.0, 0.0), pool.Offer(1, 1.0, ones, ones, ones, True, True))
+    cell.choose(slots, demands, (0.0, 0.0), pool.Offer(1, 1.0, ones, ones, ones, ones, True, True))
     pool.compare(cell.state.users, slots, ones, ones)
 
 

@@ -55,7 +55,8 @@ def report(users: Users, slots: Indices, promised: Reals, outages: Reals, for_ra
             # Until some outages have shown where a rate's edge is, it is sought in longer strides.
             unknown = for_rate / (1 + user.outages) ** 2
             haste = min(1 + _HASTE * unknown, _STEADY / (allowed * user.stride))
-            debt = user.debt + haste * (outages[k] - allowed * max(user.aim, unknown))
+            aim = max(user.aim, unknown * (user.aim > _LEAST_AIM / 2))  # none at the top of a table
+            debt = user.debt + haste * (outages[k] - allowed * aim)
             user.debt = max(debt, -(_RATE_CREDIT if for_rate else _MOST_CREDIT) / user.stride)
             user.outages = user.outages * math.exp(-allowed / _REFUSALS) + outages[k]
 

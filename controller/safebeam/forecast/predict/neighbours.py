@@ -74,9 +74,9 @@ def interpolate(
     x, weight = min(before, after), min(before, after) / (before + after)
     far, lost, total = far if weight else near, 0.0, 1e-300
     for j in range(shares.shape[1]):
-        error = min(shares[0, j] * x * max(x, 1.0) * (1 - weight), 1.0) * shares[1, j]
-        errors[s, j] = max(errors[near, j], errors[far, j]) + error
-        lost, total = lost + error, total + shares[1, j]
+        share = shares[0, j] * x * max(x, 1.0) * (1 - weight)  # a wrong phase is worth 2
+        errors[s, j] = max(errors[near, j], errors[far, j]) + min(share, 2.0) * shares[1, j]
+        lost, total = lost + min(share, 1.0) * shares[1, j], total + shares[1, j]
     turn = complex(_overlap(mean, far, near))
     turn = np.complex128(weight * turn / abs(turn) if turn else 0j)
     kept = math.sqrt(max(1 - lost / total, 0.0))

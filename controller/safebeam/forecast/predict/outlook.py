@@ -105,7 +105,7 @@ def foresee(
             index = user.part
             while index:
                 part, track, index = parts[index], track_at(parts[index].track), parts[index].next
-                plain = part.whole and len(track.subbands) == len(out.mean)
+                plain = part.whole and user.covered and not parts[user.part].next
                 span = _span(user, part, statement, window)
                 if not modelled:
                     found |= _from_newest(part, track, statement, span, plain, k, out)
