@@ -6,7 +6,8 @@ from one sounded subband to the next, and the neighbours x ≤ y such steps away
 
 A comb shows each delay only modulo the inverse of its spacing, so a ray that turns a whole cycle
 from tooth to tooth looks flat. The rule is that of `learn.aliasing`: M rays land in an arc A only
-with a chance of A^M, and unless that is small, only the strongest direction is believed.
+with a chance of A^M, and unless that is small, only the strongest direction is believed. Even
+that may be several rays that alias alike, so it is doubted as the whole row gets rough.
 """
 
 import math
@@ -25,6 +26,7 @@ NO_SOURCE, MUTED, OWN = range(3)  # what a subband's forecast rests on
 # would show that, so the first holds while they come.
 _CAUTION, _BLIND_CAUTION = 1.0, 4.0
 _CHANCE = 0.02
+_ROUGH = 0.1  # the change of a whole row from tooth to tooth, at which all of it may be aliased
 
 
 @lean_kernel
@@ -48,10 +50,12 @@ def changes(part: Part, track: Track, trusted: bool, work: Work, out: Reals) -> 
     for j in range(1, kept):
         change, weak, squares = change + out[j], weak + powers[j], squares + powers[j] ** 2
     arc = math.acos(max(1 - change / pairs / (2 * weak), -1.0)) / math.pi
-    aliased = not trusted and steps >= 2 * pairs and not arc ** (weak**2 / squares) < _CHANCE
+    blind = not trusted and steps >= 2 * pairs
+    aliased = blind and not arc ** (weak**2 / squares) < _CHANCE
+    least = (change / pairs / (powers[0] + weak) / _ROUGH) ** 2 if blind else 0.0
     for j in range(kept):
         out[j] *= (_CAUTION if trusted else _BLIND_CAUTION) / (pairs * powers[j] + 1e-300)
-        out[j] = 1e6 if aliased and j else out[j]
+        out[j] = 1e6 if aliased and j else max(out[j], least)
     return steps / pairs if pairs else 0.0
 
 
