@@ -3,6 +3,7 @@
 The echo answers frames as large as the beams from another process and computes nothing, so its late
 share is what the machine alone costs. Rounds of the two alternate. A loop keeps time if at most 1%
 more of its updates are late than the echo's, and it serves 90%; a late update serves nobody.
+A case that does not is tried again with a longer slot.
 """
 
 import bisect
@@ -50,7 +51,7 @@ class Case(NamedTuple):
             return f"`{self.method}`, {size}, {pace}"
         return f"{self.subbands} of {size} for {self.objective}, decided {pace}"
 
-    def scenario(self, seconds: float, seed: int, budget: float | None) -> Scenario:
+    def scenario(self, seconds: float, seed: int, budget: float) -> Scenario:
         """The default targets and errors, for users who walk."""
         keys: dict[str, object] = {
             "subbands": self.subbands,
@@ -61,6 +62,7 @@ class Case(NamedTuple):
             "slots": round(seconds * 1e3 / self.period_ms),
             "seed": seed,
             "log_matrices": False,
+            "controller.budget_ms": budget * self.period_ms,
             "controller.method": self.method,
             "controller.objective": self.objective,
         }
@@ -71,8 +73,6 @@ class Case(NamedTuple):
                 "csi.interval_slots": round(_SOUNDING_MS / self.period_ms),
                 "controller.decide_slots": 1,
             }
-        if budget is not None:
-            keys["controller.budget_ms"] = budget * self.period_ms
         if self.objective == "rate":
             keys["spec.max_power"] = self.subbands * self.users
         return with_overrides(Scenario(), keys)
@@ -148,7 +148,7 @@ class Bench(NamedTuple):
     echo: Dealer
     rounds: int
     seconds: float  # of each round
-    budget: float | None  # as a share of the slot
+    budget: float  # as a share of the slot
 
     def measure(self, case: Case) -> bool:
         runs, echo_late = [], 0.0
@@ -172,17 +172,19 @@ def main() -> None:
     arguments = parser(__doc__)
     numbers = f"their numbers, from 0; {len(CASES)} is the search for the largest band"
     arguments.add_argument("cases", nargs="*", type=int, help=numbers)
-    arguments.add_argument("--budget", type=float, help="as a share of the slot; by default half")
+    arguments.add_argument("--budget", type=float, default=0.8, help="as a share of the slot")
     options = arguments.parse_args()
     chosen = options.cases or range(len(CASES) + 1)
-    rounds, seconds, search_seconds = (1, 1.5, 1.5) if options.quick else (2, 4.0, 3.0)
+    rounds, seconds, search_seconds = (1, 1.5, 1.5) if options.quick else (1, 10.0, 3.0)
     columns = "Loop", "Updates late", "Bare echo late", "Latency p50 / p99, ms", "Served"
     names = *columns, "Promised outage", "Rungs", "Keeps time"
     with child_controller("bernstein") as child, echo_socket() as socket:
         table(f"Real-time closed loop; bands are sounded every {_SOUNDING_MS:g} ms", *names)
         for number, case in enumerate(CASES):
             if number in chosen:
-                Bench(child.endpoint, socket, rounds, seconds, options.budget).measure(case)
+                bench = Bench(child.endpoint, socket, rounds, seconds, options.budget)
+                if not bench.measure(case):
+                    bench.measure(case._replace(period_ms=2.5 if case.period_ms == 1 else 5.0))
         if len(CASES) in chosen:
             table("The search for the largest band that keeps 0.5 ms slots", *names)
             bench = Bench(child.endpoint, socket, 1, search_seconds, options.budget)

@@ -23,6 +23,7 @@ MOST_DESIGNED = 128  # users that `decide` takes without a choice; memory grows 
 _FEW = 8  # users, up to which the subbands' own choices carry as much as a choice for the band
 _TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
 _PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
+_STALE = 48  # likewise, before `tidy` catches up whatever the budget
 
 
 class Turn(NamedTuple):
@@ -47,7 +48,10 @@ class Decider:
         self._slack, self._budget_s = Slack(), math.inf
 
     def tidy(self, cell: Cell, hurried: bool) -> None:
-        """If `hurried`, for as long as suits the last decision's budget."""
+        """If `hurried`, for as long as suits the last decision's budget, unless a refit is far
+        overdue: stale models cost more time than they save.
+        """
+        hurried = hurried and cell.refits.overdue < _STALE
         self._refit(cell, self._clock() + _TIDYING * self._budget_s if hurried else math.inf)
 
     def as_given(self, turn: Turn, H: Complexes) -> Decision:

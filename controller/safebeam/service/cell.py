@@ -110,7 +110,9 @@ class Cell:
         self.sounded.check(sounding)
         noise = sounding.measurement_noise
         if noise is None and self._override is not None:  # an update's own spec is in force
-            self._override_spec(None)
+            noise = self.hello.spec.measurement_noise
+            if noise is None and isinstance(self.controller.spec.error, MeasurementNoise):
+                self._override_spec(None)
         stamps, self._layout = sounding.csi_time_ms, None
         if self.hello.clock_period_ms:
             stamps = self._advance(stamps, self.hello.clock_period_ms)

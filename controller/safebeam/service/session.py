@@ -1,6 +1,7 @@
 """One base station's session: the work that waits for its cell, and doing that work."""
 
 import logging
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -62,6 +63,7 @@ class Session:
         self.seen: set[type] = set()  # the types whose first message has been checked for typos
         self._overtaking: dict[type, int] = {Csi: 0, Request: 0}
         self._put_off = 0
+        self._spare_until_s, self._tidied = math.inf, False
 
     @property
     def untidy(self) -> bool:
@@ -88,18 +90,38 @@ class Session:
     def take(self) -> Job:
         """The next job. Refitting comes after a reply, or else before the next sounding.
 
-        It gives way to a request with a budget. Without budgets, results do not depend on timing.
+        Under budgets it lets soundings pass, and gives way to an update. Without them, timing
+        changes nothing.
         """
         first = self.jobs[0]
-        tidying = first.message is None
+        tidying, hurried = first.message is None, self._spare_until_s < math.inf
         if tidying or (type(first.message) is Sounding and self.untidy):
             if tidying:
                 self.jobs.popleft()
-            if self._put_off >= _PATIENCE or not any(map(_is_urgent, self.jobs)):
-                self._put_off = 0
+            urgent = any(_budget_s(job) < math.inf for job in self.jobs)
+            if not urgent and hurried and self.jobs and self._put_off < _PATIENCE:
+                self._put_off += not tidying
+                self.jobs.extend([first] * tidying)
+            elif not (urgent and self._puts_off()):
                 return Job(None, first.arrival_s)
-            self._put_off += 1
         return self.jobs.popleft()
+
+    def plan_tidying(self, job: Job) -> None:
+        """After the reply to a `job`, and again for as long as that one's budget lasts."""
+        if job.message is not None:
+            self._spare_until_s = job.arrival_s + _budget_s(job)
+        if self.untidy and (job.message is not None or (self._tidied and not self.jobs)):
+            self.jobs.appendleft(Job(None, job.arrival_s))
+
+    def _tidy(self, cell: Cell, now_s: float) -> None:
+        self._tidied = now_s < self._spare_until_s or not self._puts_off()
+        if self._tidied:
+            self._put_off = 0
+            cell.controller.tidy()
+
+    def _puts_off(self) -> bool:
+        self._put_off += 1
+        return self._put_off <= _PATIENCE
 
     def run(self, job: Job, now_s: float) -> Welcome | Beamformers | Error | None:
         """The reply to `job`, whatever goes wrong."""
@@ -118,7 +140,7 @@ class Session:
             if isinstance(message, Request):
                 return self.cell.decide(message, 1e3 * (now_s - job.arrival_s))
             if message is None:
-                self.cell.controller.tidy()
+                self._tidy(self.cell, now_s)
             elif isinstance(message, Sounding):
                 self.cell.observe(message)
             else:
@@ -133,8 +155,9 @@ class Session:
         return None
 
 
-def _is_urgent(job: Job) -> bool:
-    return type(job.message) is Request and job.message.budget_ms is not None
+def _budget_s(job: Job) -> float:
+    budget_ms = job.message.budget_ms if isinstance(job.message, Csi | Request) else None
+    return math.inf if budget_ms is None else budget_ms / 1e3
 
 
 def refusal(message: object, code: Code, cause: str) -> Error:

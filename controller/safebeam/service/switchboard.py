@@ -107,7 +107,9 @@ class Switchboard:
         """Send the `reply` to a job taken from `waiting`, and let the session's next one start."""
         if isinstance(reply, Error):
             self._send_refusal(session, job, reply)
-        elif job.message is not None:
+        elif job.message is None:
+            session.plan_tidying(job)
+        else:
             if reply is not None:
                 self._send_answer(session, job, reply)
             elif type(job.message) is Sounding:
@@ -143,8 +145,7 @@ class Switchboard:
             self.counts["solved"] += 1
             if session.unwrap(reply.slot) == session.slot:
                 session.slot_reply = frame
-            if session.untidy:
-                session.jobs.appendleft(Job(None, job.arrival_s))
+            session.plan_tidying(job)
 
     def _meet(self, route: bytes, key: str, number: int, message: Message) -> Session | None:
         """Deal with a message outside any session, and return the session that it opens."""

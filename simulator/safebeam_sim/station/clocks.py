@@ -69,11 +69,11 @@ class _RealTime:
             if station.ledger.behind:
                 self._stop_before(slot)
             soundings, update = station.update(slot, self._clock)
-            for sounding in soundings:
-                controller.send(sounding)
             # An update whose deadline passed during a stall is missed without being sent.
             if self._clock() < self._time_of(slot + self._latency):
                 controller.send(update)
+            for sounding in soundings:  # which have no deadline, and serve the next request
+                controller.send(sounding)
             station.transmit(slot)
             controller.report(station.reports())
             self._pass_until(self._time_of(slot + (self._latency if slot == slots - 1 else 1)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safebeam.runlog import Record
-from safebeam_protocol import Beamformers, Csi, Error, State
+from safebeam_protocol import Beamformers, Csi, Error, Sounding, State
 from safebeam_sim.radio import Link
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.results import collect
@@ -35,7 +35,7 @@ class ZeroForcer:
 
     def send_request(self, request):
         window = request.apply_time_ms, request.apply_until_ms
-        newest = self.soundings[-1]
+        newest = self.soundings[-1] if self.soundings else Sounding(0, np.eye(2, 4), 0)
         self.send_csi(Csi(request.slot, newest.H, None, None, newest.csi_time_ms, *window))
 
     def answer(self, csi):

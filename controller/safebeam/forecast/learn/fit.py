@@ -19,6 +19,7 @@ from safebeam.numerics.arrays import Flags, Indices, Reals, Singles
 from safebeam.numerics.lanes import WIDTH
 
 _ROWS_FOR_BASIS = 1024  # more would refine it little
+_ROWS_TO_DROP = 128  # from which a record shows its empty modes, however few its estimates
 _TELLING = 4  # directions that show the radio's offsets
 _EMPTY = 0.6  # of the noise: a mode with less is not predicted; 0.25 to 0.7 carry the same rate
 _LEAST = 0.02  # of the noise, which every mode is taken to have
@@ -135,11 +136,16 @@ def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
     )
 
 
+def _is_young(record: Record) -> bool:
+    count, num_subbands, _ = record.rows.shape
+    return count < SETTLED and count * num_subbands < _ROWS_TO_DROP
+
+
 def _occupied(energies: Reals, record: Record, count: int) -> int:
     """How many directions to keep: those above what noise reaches in `count` rows, by Marchenko and
     Pastur's law. A narrow band has few modes, and a young record too few looks, to drop any.
     """
-    if record.rows[0].size <= _FEW or len(record.rows) < SETTLED:
+    if record.rows[0].size <= _FEW or _is_young(record):
         return len(energies)
     noise = record.noise if math.isnan(record.stated_noise) else record.stated_noise
     above = np.count_nonzero(energies > noise * (1 + math.sqrt(len(energies) / count)) ** 2)
@@ -158,7 +164,7 @@ def _spectra(
     parts = modal.view(np.float32)
     squares = np.einsum("tdem,tdem->dm", parts, parts).reshape(-1) / (tiles * count)
     totals = squares[::2] + squares[1::2]
-    order, young = (-totals).argsort(), count < SETTLED
+    order = (-totals).argsort()
 
     def series(tiles: Singles, modes: Indices) -> Singles:
         return evenly_spaced(tiles[:, modes // length, :, modes % length], record.times, interval)
@@ -175,7 +181,7 @@ def _spectra(
     noise = white_level(sharp, totals, scale * record.stated_noise)
     powers = np.maximum(totals - noise, _LEAST * noise)
     kept = max(int(np.count_nonzero(powers > _EMPTY * noise)), _FEW)
-    order = order[: None if young else -(-kept // WIDTH) * WIDTH]
+    order = order[: None if _is_young(record) else -(-kept // WIDTH) * WIDTH]
     shapes = shapes_of(series(modal, order), sharp, noise, powers[order])
     return interval, noise, powers, order, shapes
 

@@ -23,7 +23,7 @@ _CLEAR = 4.0  # times its noise, from which a weak estimate may be the channel a
 _FADING = 0.998  # of the evidence at a lead that an estimate does not score
 _SCREENED = 4  # estimates, of which one is searched for junk tones though nothing hints at any
 _GROWTH = 0.3  # estimates until the next refit, of those so far
-STALE, _HASTE = 1.25, 0.15  # innovations over those expected, from which that wait is cut to this
+STALE, _HASTE = 1.25, 0.15  # innovations over those expected, from which that wait is cut, to this
 
 
 @lean_kernel
@@ -74,8 +74,8 @@ def adopt(arena: Indices, parts: Parts, index: int, fitted: int) -> None:
 @lean_kernel
 def _wait(part: Part, track: Track) -> float:
     """Between refits: at most a record's length, and less for a model that has fallen behind."""
-    wait = min(_GROWTH * part.taken, len(track.times))
-    return float(1 + (min(wait, _HASTE * len(track.times)) if part.usual > STALE else wait))
+    share = max((STALE / max(part.usual, STALE)) ** 4, _HASTE)
+    return float(1 + min(_GROWTH * part.taken, share * len(track.times)))
 
 
 @lean_kernel
