@@ -7,6 +7,7 @@ import pytest
 
 import safebeam as sb
 from benchmarks.link_common import Outcome, play
+from safebeam_sim.radio.gaussian import circular
 from safebeam_sim.radio.sinr import sinr_db
 from safebeam_sim.scenario import make_scenario
 from safebeam_sim.simulate import run_in_process
@@ -98,3 +99,24 @@ def test_users_that_are_sounded_in_turn(clean):
     assert outcome.promised.value <= 0.1
     assert outcome.served.mean() > 0.95
     assert np.median(outcome.power) < 1.4 * np.median(clean.power)
+
+
+def test_a_narrow_fast_user_with_scrambled_phases_keeps_a_rare_target():
+    """Only its largest forecasts can be served, and an envelope falls from its peaks."""
+    promised = broken = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        angles, gains = 0.06 * rng.laplace(size=40), circular(rng, (40, 1)) / 40**0.5
+        shifts = 0.19 * np.cos(rng.uniform(0, 7) + 1.2 * rng.normal(size=40))
+        rays = gains * np.exp(1j * np.pi * np.sin(angles)[:, None] * np.arange(16))
+        H = np.exp(1j * np.pi * np.arange(3008)[:, None] * shifts) @ rays  # every half interval
+        control = sb.Controller(sb.Spec(10, 0.01, 0.1, None, max_power=10), "loading")
+        for t in range(1500):
+            raw = (H[2 * t] + 0.001**0.5 * circular(rng, (16,))) * np.exp(7j * rng.random())
+            decision = control.step(
+                [raw], csi_time_ms=t, apply_time_ms=t + 2, apply_until_ms=t + 2.5
+            )
+            promised += 2 * decision.served[0]
+            broken += decision.served[0] * np.sum(abs(H[2 * t + 4 : 2 * t + 6] @ decision.W) < 1)
+    assert promised > 1000
+    assert broken <= 0.01 * promised

@@ -186,9 +186,10 @@ def test_a_requests_own_spec_survives_soundings_of_other_users():
     assert queue.replies(sounding(1)) == []
     assert controller.spec is in_force
     assert queue.replies(sounding(2)._replace(measurement_noise=np.array([0.1, 0.2]))) == []
-    assert controller.spec.error.variance.tolist() == [0.1, 0.2]
+    noises = controller._cell.state.parts["stated_noise"]
+    assert controller.spec is in_force and noises[1:].tolist() == [0.1, 0.2]
     assert queue.replies(sounding(3)) == []
-    assert controller.spec.error.variance == 0.002
+    assert noises[1:].tolist() == [0.002, 0.002]
 
 
 def test_a_request_before_any_sounding(server):
@@ -282,6 +283,17 @@ def test_refitting_is_not_put_off_for_ever():
         queue.put(request(slot, LONG_MS))
         ran.append(queue.work(0))
     assert ran.index(None) == 9
+
+
+@pytest.mark.parametrize(("now_s", "refits"), [(0, True), (2 * LONG_MS / 1e3, False)])
+def test_refitting_lets_a_sounding_pass_and_needs_time_to_spare(now_s, refits):
+    queue = Queue()
+    slot = queue.until_a_refit_is_due()
+    queue.put(request(slot, LONG_MS), sounding(slot + 1))
+    assert [type(queue.work(0)) for _ in range(2)] == [Request, Sounding]
+    while queue.board.waiting:
+        assert queue.work(now_s) is None
+    assert queue.session.untidy != refits
 
 
 def test_soundings_alone_keep_the_models_fitted():

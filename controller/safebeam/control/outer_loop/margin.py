@@ -30,7 +30,6 @@ _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where t
 _SKEW = 0.7  # of a fading SINR's fall from its mean to its quantile, that from the mean of its log
 _LOOSEST = 0.9  # outage that credit may ask of the model
 _LINEAR = 2.0  # deviations, beyond which a margin grows exponentially, as a false model needs
-_DEEPEST = 0.25  # of its amplitude: a deviation near so deep a fade is worth more decibels
 _HIGHEST_DB = 60.0
 
 
@@ -122,8 +121,6 @@ def on_target(user: User, deviation_db: float) -> tuple[float, float]:
     if margin < 0:
         looser = normal.tail(normal.deviations(user.target) + margin)
         return max(min(looser, _LOOSEST), user.target), 1.0
-    left = 1 - normal.deviations(user.target) * deviation_db * math.log(10) / 20
-    deviation_db /= min(max(left, _DEEPEST), 1.0)
     decibels = min(deviation_db * _LINEAR * math.sinh(margin / _LINEAR), _HIGHEST_DB)
     return user.target, math.exp(decibels * math.log(10) / 10)
 
