@@ -68,6 +68,8 @@ PART = np.dtype(
         ("stamp", "f8"),  # its time in ms, whatever it held
         ("measured", "f8"),  # the time of `Track.newest`
         ("size", "f8"),  # the root mean square of those entries
+        ("peak", "f8"),  # and the largest power among them
+        ("moves", "f8", 2),  # how far the logarithms of those two amplitudes usually move
         ("whole", "?"),  # whether all of them were heard
         ("tick", "f8"),  # how far the stamp last moved
         ("coarse", "i8"),  # soundings for which a time may be a tick later than its stamp
@@ -147,7 +149,7 @@ class Track(NamedTuple):
     motion: Singles  # (bins,) the Doppler spectrum of all modes together
     # The calibration.
     scores: Scores  # (leads,)
-    errors: Reals  # (leads, 2, directions) those seen, and those that the model expected
+    errors: Reals  # (leads, 4, directions) seen and expected; the power that arrived, and promised
     energies: Reals  # (directions,) of an estimate
 
 
@@ -182,7 +184,7 @@ def new_track(subbands: Indices, n: int) -> Track:
         correlations=np.zeros((groups, KNOTS * REACH + 4, 2, WIDTH), np.float32),
         motion=np.zeros(128 if capacity <= 96 else 256, np.float32),
         scores=np.zeros(len(LEADS), SCORES),
-        errors=np.zeros((len(LEADS), 2, n)),
+        errors=np.zeros((len(LEADS), 4, n)),
         energies=np.zeros(n),
     )
 

@@ -9,6 +9,7 @@ from safebeam.numerics.linalg import abs2, energy_of, inner
 
 _SAME_CHANNEL = 0.25  # the squared correlation from which a row is a new look at the last one
 _COARSE_FOR = 16  # soundings, after one stamp has been seen to cover several
+_LEVELS, _JUMP = 16, 0.2  # soundings over which a level's moves are usual, and the most that counts
 _JUNK = 6.0  # times the other subbands' innovation; an error in one direction passes that in 0.25%
 
 
@@ -38,7 +39,8 @@ def read(part: Part, track: Track, H: Complexes, k: int, stamp: float) -> bool:
         track.gaps[:], part.whole = -1, False
         return False
     _keep(part, track, H, k, entries == track.newest.size)
-    part.measured, part.size = stamp, size
+    _follow_level(part, track, size)
+    part.measured = stamp
     return not repeated
 
 
@@ -81,6 +83,26 @@ def _keep(part: Part, track: Track, H: Complexes, k: int, full: bool) -> None:
         for s in range(0 if found else len(track.heard)):
             found |= track.heard[s, a]
         track.deaf[a] = 0 if found else track.deaf[a] + 1
+
+
+@lean_kernel
+def _follow_level(part: Part, track: Track, size: float) -> None:
+    peak = 0.0
+    for s in range(len(track.newest)):
+        for a in range(track.newest.shape[1] if is_sound(track, s) else 0):
+            power = abs2(track.newest[s, a]) * track.heard[s, a]
+            peak = power if power > peak else peak
+    if part.size and part.peak and peak:
+        moves = abs(math.log(size / part.size)), abs(math.log(peak / part.peak)) / 2
+        for j in range(2):
+            part.moves[j] += (min(moves[j], _JUMP) - part.moves[j]) / _LEVELS
+    part.size, part.peak = size, peak
+
+
+@lean_kernel
+def is_peak_scaled(part: Part) -> bool:
+    """Whether reports seem scaled to their own peak. A real peak moves more than the mean does."""
+    return bool(part.moves[1] < part.moves[0] / 2)
 
 
 @lean_kernel

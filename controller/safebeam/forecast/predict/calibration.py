@@ -72,7 +72,8 @@ def score(track: Track, index: int, noise: float, sums: Reals) -> None:
         overlap += complex(sums[REAL, j], sums[IMAGINARY, j])
     along = abs(overlap) / power
     miss = math.sqrt(2) * (along - shrinkage(track, index))
-    factor = (along - miss) * (overlap / abs(overlap) if overlap else 1 + 0j)
+    turn = overlap / abs(overlap) if overlap else 1 + 0j
+    factor = (along - miss) * turn
     scores.count = min(scores.count + 1, 2 * _MEMORY)
     # Early models are the worst, so their scores fade faster than in a plain mean.
     weight, seen, allowed, implied = 2 / (scores.count + 1), 0.0, 0.0, 1e-300
@@ -81,6 +82,9 @@ def score(track: Track, index: int, noise: float, sums: Reals) -> None:
         error = max(sums[ENERGY, j] - 2 * crossed + abs(factor) ** 2 * sums[POWER, j], 0.0)
         errors[0, j] += weight * (error / total - errors[0, j])
         errors[1, j] += weight * (sums[EXPECTED, j] / total - errors[1, j])
+        arrived = (sums[REAL, j] * turn.real + sums[IMAGINARY, j] * turn.imag) / total
+        errors[2, j] += weight * (arrived - errors[2, j])
+        errors[3, j] += weight * (sums[POWER, j] / total - errors[3, j])
         implied += sums[POWER, j] * errors[0, j] * total
         telling = 1.05 - noise / sums[EXPECTED, j]  # a direction that is all noise tells little
         seen, allowed = seen + telling * error, allowed + telling * sums[EXPECTED, j]
@@ -97,6 +101,31 @@ def shrinkage(track: Track, index: int) -> float:
     scores = track.scores[index]
     share = scores.delivered / scores.promised if scores.count else 1.0
     return math.sqrt(min(max(share, 0.25), 1.0))
+
+
+@lean_kernel
+def _evidence(track: Track, index: int) -> float:
+    looks = min(len(track.gaps), _MOST_LOOKS)
+    return float(track.scores[index].count * math.sqrt(looks / LEADS[index]))
+
+
+@lean_kernel
+def regress(part: Part, track: Track, index: int, work: Work, variances: Reals) -> None:
+    """Shrink each direction of a forecast to the share of it that has arrived, or a little more.
+
+    A young model passes noise in weak directions, and beams between close users would rest on it.
+    """
+    errors, kept = track.errors[index], work.sums[POWER]
+    shrink, evidence = shrinkage(track, index), _evidence(track, index)
+    for j in range(len(variances)):
+        power = errors[3, j] * shrink**2 + 1e-300
+        doubt = math.sqrt(errors[0, j] / (2 * power * evidence))
+        kept[j] = min(max(errors[2, j] * shrink / power, 0.0) + doubt, 1.0)
+        gone = (1 - kept[j]) ** 2 * power / errors[1, j] * (work.sums[EXPECTED, j] + part.noise)
+        variances[j] -= min(gone, variances[j] / 2)
+    for tile in range(len(work.mean)):
+        for mode in track.order.reshape(-1)[: part.modes]:
+            work.mean[tile, mode] *= kept[mode % len(kept)]
 
 
 @lean_kernel
@@ -133,7 +162,7 @@ def calibrate(
     as Student's quantiles do, and for recent innovations that no forecast has been scored on.
     """
     scores, errors = track.scores[index], track.errors[index]
-    evidence = scores.count * math.sqrt(min(len(track.gaps), _MOST_LOOKS) / LEADS[index])
+    evidence = _evidence(track, index)
     own, total, squares = evidence / (evidence + _POOLING), 1e-150, 1e-300
     for j in range(len(out)):
         ratio = own * errors[0, j] / errors[1, j] + (1 - own) * scores.ratio

@@ -7,7 +7,8 @@ import numpy as np
 
 from safebeam.forecast.modes import EXPECTED, POWER, Work, add_powers, to_band
 from safebeam.forecast.observe.alignment import GAIN
-from safebeam.forecast.predict.calibration import calibrate, overshoot, shrinkage
+from safebeam.forecast.observe.reading import is_peak_scaled
+from safebeam.forecast.predict.calibration import calibrate, overshoot, regress, shrinkage
 from safebeam.forecast.predict.wiener import predict
 from safebeam.forecast.state import LONG_GAP, Part, Track, User, ring, steered
 from safebeam.numerics import normal
@@ -21,6 +22,7 @@ _REFUTED = 1.0  # deviations of margin, from which reports have shown a spectrum
 _GRADUAL = 4.0  # times that, over which a rate's forecast gives way
 _GAINS = 16  # estimates from which the jitter of a gain is judged, at least
 _RECENT = 0.3  # of the newest gain's deviation, the share that a rate takes as the channel's own
+_UNSCALED = 0.3  # of its amplitude, which a channel counts as having if its reports hide its level
 _ALONG = 0.7  # of the change in an unknown channel, the share that may lie along the channel
 _LEAST_HELD = 0.45  # of its amplitude, which a channel must keep for a bound alone to serve
 _FIRST_TROUGH = 3.83  # of J₀; a bound on the correlation never rises again
@@ -74,6 +76,7 @@ def by_model(
     noise, stated = part.noise / gain**2, statement.variances[k] / (gain * part.unit) ** 2
     predict(part, track, 0, start, end, work)
     caution = calibrate(part, track, index, target, noise, stated, work.sums, variances)
+    regress(part, track, index, work, variances)
     doubt = doubt_of(part, track, span)
     doubted = doubt * distrust(loop, statement, part.plausible)
     if doubted:
@@ -83,6 +86,7 @@ def by_model(
         part.unit * _level(part, track, target, statement.for_rate),
         shrinkage(track, index),
     )
+    level *= _UNSCALED if is_peak_scaled(part) and not steered(loop) else 1.0
     work.sums[POWER] = 0.0
     add_powers(work.halfway, part.directions, 1 / len(work.band), work.sums[POWER])
     power = claimed = real = 1e-300
