@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safebeam.control.roster import Ids
-from safebeam.forecast.predict.outlook import Window
+from safebeam.forecast.predict.window import Window
 from safebeam.numerics.arrays import (
     Complexes,
     Flags,

@@ -14,7 +14,8 @@ from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.refits import Refits
 from safebeam.forecast.observe.intake import observe
 from safebeam.forecast.observe.partition import Partition
-from safebeam.forecast.predict.outlook import Outlook, Window, foresee, new_outlook
+from safebeam.forecast.predict.outlook import Outlook, foresee, new_outlook
+from safebeam.forecast.predict.window import Window
 from safebeam.forecast.state import State
 from safebeam.forecast.static.present import denoise
 from safebeam.numerics import kernel_cache

@@ -13,7 +13,8 @@ from safebeam.control.planner import Planner
 from safebeam.control.promises import Promises
 from safebeam.control.rate import subband_power
 from safebeam.control.request import Request
-from safebeam.forecast.predict.outlook import Outlook, Window
+from safebeam.forecast.predict.outlook import Outlook
+from safebeam.forecast.predict.window import Window
 from safebeam.numerics.arrays import Complexes, Indices, Reals
 from safebeam.solution import Reason
 

@@ -17,8 +17,9 @@ import numpy as np
 
 from safebeam.control.decision import Decision, nobody_known
 from safebeam.control.fairness import best_rate, rate_weight
-from safebeam.forecast.predict.outlook import Window, foreseeable
 from safebeam.forecast.predict.part import Statement
+from safebeam.forecast.predict.rough import foreseeable
+from safebeam.forecast.predict.window import Window
 from safebeam.forecast.state import Parts, User, Users, track_at
 from safebeam.numerics.arrays import Indices, Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
@@ -55,11 +56,16 @@ class Choice(NamedTuple):
 
 
 class _Shortlist(NamedTuple):
-    rows: Indices  # (users,) of the pool; those that are chosen move to the front
+    rows: Indices  # (users,) of the pool
     terminals: Indices
-    terms: Reals  # (6, users) g and e over the noise, the weight, Π (1 - ρ), Σ ρ, and the rate
+    terms: Reals  # (6, users)
     samples: Singles  # (users, subbands, antennas) of unit size
-    alike: Reals  # (layers, users) ρ
+    alike: Reals  # (layers, users) ρ, with each user that has joined
+    order: Indices  # (users,) those that have joined come first
+
+
+# Of `terms`: g and e over the noise, the weight, the rate, Π (1 - ρ), and Σ ρ.
+_KNOWN, _UNKNOWN, _WEIGHT, _RATE, _APART, _NEAR = range(6)
 
 
 @lean_kernel
@@ -74,43 +80,57 @@ def choose(
     offer: Offer,
     out: Choice,
 ) -> None:
-    arena[0], pool = 0, len(offer.noise)
-    most, each = min(_SHORTLIST * offer.layers, pool), scratch(arena, (4, pool), np.float64)
+    arena[0], count = 0, len(offer.noise)
+    most, terms = min(_SHORTLIST * offer.layers, count), scratch(arena, (4, count), np.float64)
     short = _Shortlist(
         scratch(arena, most, np.intp),
         scratch(arena, most, np.intp),
         scratch(arena, (6, most), np.float64),
         scratch(arena, (most, _SAMPLES, layout[1]), np.complex64),
         scratch(arena, (offer.layers, most), np.float64),
+        scratch(arena, most, np.intp),
     )
-    order, best, listed = scratch(arena, most, np.intp), best_rate(users, slots), 0
     if not len(slots):
         return
+    best = best_rate(users, slots)
     for k, slot in enumerate(slots):
         user = users[slot]
-        known, rest = foreseeable(user, users[user.loop], parts, statement, k, window)
+        known, unknown = foreseeable(user, users[user.loop], parts, statement, k, window)
+        known, unknown = known / offer.noise[k], unknown / offer.noise[k]
         weight = offer.weights[k] * (rate_weight(users[user.terminal], best) if offer.fair else 1.0)
-        each[0, k], each[1, k] = known / offer.noise[k], rest / offer.noise[k]
-        sinr = each[0, k] / (offer.layers / offer.power + each[1, k] * offer.layers / layout[1])
-        alone, user.reach = each[0, k] * offer.power, user.reach + _HOPE
-        each[2, k] = weight * user.reach
-        each[3, k], out.rates[k] = (
-            each[2, k] * (_rate(sinr, offer, k) + _ROOM * _rate(alone, offer, k)),
-            0.0,
-        )
-        out.reasons[k] = _LEARNING if weight and not known else _NOT_ADMITTED
-    while listed < most:
+        user.reach += _HOPE * (1 - user.reach)
+        crowded = known / (offer.layers * (1 / offer.power + unknown / layout[1]))
+        rate = _rate(crowded, offer, k) + _ROOM * _rate(known * offer.power, offer, k)
+        terms[_KNOWN, k], terms[_UNKNOWN, k] = known, unknown
+        terms[_WEIGHT, k], terms[_RATE, k] = weight * user.reach, weight * user.reach * rate
+        out.rates[k], out.reasons[k] = 0.0, _LEARNING if weight and not known else _NOT_ADMITTED
+    listed = _list(terms, short)
+    for i, k in enumerate(short.rows[:listed]):
+        short.terminals[i] = users[slots[k]].terminal
+        _sample(users[slots[k]], parts, layout[0], short.samples[i])
+    _gather(short, listed, offer, out.rates)
+
+
+@lean_kernel
+def _list(terms: Reals, short: _Shortlist) -> int:
+    """Take the users with the highest weighted rates, and return how many have any."""
+    for i in range(len(short.rows)):
         k = 0
-        for j in range(pool):
-            k = j if each[3, j] > each[3, k] else k
-        if not each[3, k] > 0:
-            break
-        short.rows[listed], short.terminals[listed] = k, users[slots[k]].terminal
-        for term in range(5):
-            short.terms[term, listed] = each[term, k] if term < 3 else 1.0 * (term == 3)
-        _sample(users[slots[k]], parts, layout[0], short.samples[listed])
-        each[3, k], order[listed], listed = 0.0, listed, listed + 1
-    worth = 0.0
+        for j in range(terms.shape[1]):
+            k = j if terms[_RATE, j] > terms[_RATE, k] or math.isnan(terms[_RATE, k]) else k
+        if not terms[_RATE, k] > 0:
+            return i
+        for term in range(len(terms)):
+            short.terms[term, i] = terms[term, k]
+        short.terms[_APART, i], short.terms[_NEAR, i] = 1.0, 0.0
+        short.rows[i], short.order[i], terms[_RATE, k] = k, i, 0.0
+    return len(short.rows)
+
+
+@lean_kernel
+def _gather(short: _Shortlist, listed: int, offer: Offer, rates: Reals) -> None:
+    """Let the best user join for as long as any adds to the sum, and write their `rates`."""
+    order, worth = short.order, 0.0
     for count in range(min(offer.layers, listed)):
         found = -1
         for place in range(count, listed):
@@ -119,16 +139,16 @@ def choose(
             order[count], order[place] = order[place], order[count]
             found, worth = (place, tried) if tried > worth else (found, worth)
         if found < 0:
-            break
+            return
         order[count], order[found] = order[found], order[count]
         _worth(order[: count + 1], short, offer)
         for i in order[: count + 1]:
-            out.rates[short.rows[i]] = short.terms[5, i] / math.log(2) + 1e-9
+            rates[short.rows[i]] = short.terms[_RATE, i] / math.log(2) + 1e-9
         for i in order[:listed]:
             alike = _alike(short.samples[order[count]], short.samples[i]) * (i != order[count])
             short.alike[count, i] = alike
-            short.terms[3, i] *= 1 - alike
-            short.terms[4, i] += alike
+            short.terms[_APART, i] *= 1 - alike
+            short.terms[_NEAR, i] += alike
 
 
 @lean_kernel
@@ -143,14 +163,14 @@ def _worth(members: Indices, short: _Shortlist, offer: Offer) -> float:
     terms, new, worth = short.terms, members[-1], 0.0
     for place, i in enumerate(members):
         alike = 0.0 if i == new else short.alike[place, new]
-        rest = len(members) / offer.power + _LEAK * terms[1, i] * (terms[4, i] + alike)
-        sinr = terms[0, i] * terms[3, i] * (1 - alike) / rest
-        terms[5, i] = _rate(sinr, offer, short.rows[i])
+        rest = len(members) / offer.power + _LEAK * terms[_UNKNOWN, i] * (terms[_NEAR, i] + alike)
+        sinr = terms[_KNOWN, i] * terms[_APART, i] * (1 - alike) / rest
+        terms[_RATE, i] = _rate(sinr, offer, short.rows[i])
     for i in members:
         for j in members[: len(members) * offer.one_rate]:
             if short.terminals[i] == short.terminals[j]:
-                terms[5, i] = min(terms[5, i], terms[5, j])
-        worth += terms[2, i] * terms[5, i]
+                terms[_RATE, i] = min(terms[_RATE, i], terms[_RATE, j])
+        worth += terms[_WEIGHT, i] * terms[_RATE, i]
     return worth
 
 

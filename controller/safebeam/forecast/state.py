@@ -212,6 +212,12 @@ class State:
         self.arena = new_arena(1)
         self.clear(0, serial=0)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A copy must reach its own arrays."""
+        vars(self).update(fields)
+        for index in self.tracks:
+            self._list(index)
+
     def clear(self, slot: int, serial: int) -> None:
         """Give `slot`, which may be the next one, to a new user."""
         self.users.resize(max(len(self.users), slot + 1), refcheck=False)
@@ -233,10 +239,9 @@ class State:
         index = self._free.pop() if self._free else len(self.parts)
         self.parts.resize(max(len(self.parts), index + 1), refcheck=False)
         self.tracks[index] = new_track(subbands, self.layout[1])
-        self._directories[index] = directory(self.tracks[index])
+        self._list(index)
         part, user = self.parts[index], self.users[slot]
-        part["track"], part["user"] = self._directories[index].ctypes.data, slot
-        part["stamp"] = part["measured"] = -math.inf
+        part["user"], part["stamp"], part["measured"] = slot, -math.inf, -math.inf
         part["next"], user["part"] = user["part"], index
         return index
 
@@ -248,6 +253,10 @@ class State:
         self.parts[index] = 0
         del self.tracks[index], self._directories[index]
         self._free.append(index)
+
+    def _list(self, index: int) -> None:
+        self._directories[index] = directory(self.tracks[index])
+        self.parts["track"][index] = self._directories[index].ctypes.data
 
 
 @lean_kernel

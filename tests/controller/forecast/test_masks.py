@@ -1,5 +1,8 @@
 """Soundings of part of the band or of the array, judged on the true channel."""
 
+import copy
+import ctypes
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -285,3 +288,33 @@ def test_parts_hold_each_sounded_subband_once(patterns, order):
         held = [s for index in state.parts_of(slot) for s in state.tracks[index].subbands]
         assert sorted(held) == ever.nonzero()[0].tolist()
         assert state.users["covered"][slot] == ever.all()
+
+
+def test_reports_scaled_to_their_peak_make_no_false_promise():
+    """They hide the channel's level, which here fades as a whole."""
+    runs = [Rays(SUBBANDS, USERS, hz=10, spread_ns=5, seed=seed) for seed in range(3)]
+
+    def scaled(i, H):
+        return 2.2 * H / abs(H).max(axis=(0, 2), keepdims=True)
+
+    runs = [play(controller(), rays, whole, 120, scaled)[:, 20:] for rays in runs]
+    served, broken, _ = np.concatenate(runs, axis=1)
+    for user in range(USERS):
+        assert_kept(served[..., user], broken[..., user])
+
+
+def test_close_users_are_not_told_apart_by_the_noise_of_a_young_model():
+    rays = Rays(SUBBANDS, USERS, hz=2, spread_ns=20)
+    rays.array[:] = rays.array[0, 0] + 0.06 * rays.array
+    served, broken, _ = play(controller(), rays, hops(4), 200)[:, 40:]
+    assert_kept(served, broken, least=0.25)
+
+
+def test_a_copy_of_the_state_has_tracks_of_its_own():
+    state = State(4, 2)
+    state.clear(1, serial=1)
+    index = state.add_part(1, np.arange(4))
+    twin = copy.deepcopy(state)
+    address = ctypes.c_int64.from_address(int(twin.parts["track"][index])).value
+    assert address == twin.tracks[index].subbands.ctypes.data
+    assert address != state.tracks[index].subbands.ctypes.data

@@ -33,19 +33,21 @@ _ROUGH = 0.1  # the change of a whole row from tooth to tooth, at which all of i
 def changes(part: Part, track: Track, trusted: bool, work: Work, out: Reals) -> float:
     """Write each direction's c over its power, for the forecast in `work`, and return the step.
 
-    The step is 0 if there are no two neighbours to compare.
+    If there are no two neighbours to compare, the step is 0 and `out` stays as it is.
     """
     rows, powers, kept = work.halfway, work.sums[POWER], part.directions
-    out[:], steps, pairs, last = 0.0, 0, 0, -1
-    for s, gap in enumerate(track.gaps):
-        if 0 <= gap < LONG_GAP:
-            if last >= 0 and s == last + 1:
-                turn = complex(inner(rows[s, :kept], rows[last, :kept]))
-                turn = turn / abs(turn) if turn else 1 + 0j
-                for j in range(kept):
-                    out[j] += abs2(turn * rows[s, j] - rows[last, j])
-                steps, pairs = steps + track.subbands[s] - track.subbands[last], pairs + 1
-            last = s
+    steps = pairs = 0
+    for s in range(1, len(rows)):
+        if 0 <= track.gaps[s] < LONG_GAP and 0 <= track.gaps[s - 1] < LONG_GAP:
+            if not pairs:
+                out[:] = 0.0
+            turn = complex(inner(rows[s, :kept], rows[s - 1, :kept]))
+            turn = turn / abs(turn) if turn else 1 + 0j
+            for j in range(kept):
+                out[j] += abs2(turn * rows[s, j] - rows[s - 1, j])
+            steps, pairs = steps + track.subbands[s] - track.subbands[s - 1], pairs + 1
+    if not pairs:
+        return 0.0
     change, weak, squares = out[0], 1e-300, 1e-300
     for j in range(1, kept):
         change, weak, squares = change + out[j], weak + powers[j], squares + powers[j] ** 2
@@ -56,7 +58,7 @@ def changes(part: Part, track: Track, trusted: bool, work: Work, out: Reals) -> 
     for j in range(kept):
         out[j] *= (_CAUTION if trusted else _BLIND_CAUTION) / (pairs * powers[j] + 1e-300)
         out[j] = 1e6 if aliased and j else max(out[j], least)
-    return steps / pairs if pairs else 0.0
+    return float(steps / pairs)
 
 
 @lean_kernel

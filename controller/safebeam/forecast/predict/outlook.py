@@ -12,7 +12,7 @@ import numpy as np
 
 from safebeam.forecast.modes import POWER, new_work
 from safebeam.forecast.observe.gate import is_suspect
-from safebeam.forecast.predict.calibration import is_scored, lead_index
+from safebeam.forecast.predict.calibration import is_scored
 from safebeam.forecast.predict.neighbours import MUTED, NO_SOURCE, OWN, changes, interpolate
 from safebeam.forecast.predict.part import (
     MOST_BIAS,
@@ -20,10 +20,10 @@ from safebeam.forecast.predict.part import (
     by_bound,
     by_model,
     distrust,
-    doubt_of,
     gap_factor,
     held_share,
 )
+from safebeam.forecast.predict.window import Window, age_of, cycles_of, is_present, lead_of, span_of
 from safebeam.forecast.state import (
     LEADS,
     LONG_GAP,
@@ -32,14 +32,11 @@ from safebeam.forecast.state import (
     Track,
     User,
     Users,
-    ring,
     track_at,
 )
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
 from safebeam.solution import Reason
-
-Window = tuple[float, float]  # when beams start and stop being used, in ms
 
 _LEARNING, _UNPREDICTABLE = int(Reason.LEARNING), int(Reason.UNPREDICTABLE)
 _BLIND = 2.0  # the back-off of best effort for a user whose error is not known
@@ -106,10 +103,10 @@ def foresee(
             while index:
                 part, track, index = parts[index], track_at(parts[index].track), parts[index].next
                 plain = part.whole and user.covered and not parts[user.part].next
-                span = _span(user, part, statement, window)
+                span = span_of(user, part, statement, window)
                 if not modelled:
                     found |= _from_newest(part, track, statement, span, plain, k, out)
-                elif not (plain and _is_present(part, statement, span)):
+                elif not (plain and is_present(part, statement, span)):
                     own = _from_model(arena, loop, part, track, statement, span, plain, k, out)
                     step, found = max(step, own), found or own >= 0
             out.static[k] = found and not modelled
@@ -118,73 +115,6 @@ def foresee(
         _complete(statement, step, plain and user.part > 0, k, out)
         count += out.static[k]
     return count
-
-
-@lean_kernel
-def foreseeable(
-    user: User, loop: User, parts: Parts, statement: Statement, k: int, window: Window
-) -> Window:
-    """Roughly and at little cost, the power of a row that `foresee` would predict, and the rest."""
-    known = total = width = 0.0
-    index = user.part
-    while index:
-        part, track, index = parts[index], track_at(parts[index].track), parts[index].next
-        span, share, n = _span(user, part, statement, window), 0.0, len(track.deaf)
-        lead, noise = _lead(part, track, span), statement.variances[k] * statement.raw
-        if part.modes and is_scored(track, 0) and is_scored(track, lead):
-            energy = -n * part.noise
-            for each in track.energies:
-                energy += each
-            share = min(max(track.scores[lead].delivered / energy, 0.01), 1.0)
-            share **= min(_age(part, span) / part.interval / LEADS[lead], 1.0)
-            share *= (
-                1 - doubt_of(part, track, span) * distrust(loop, statement, part.plausible)
-            ) ** 2
-            share = max(share, 0.01)
-        elif statement.stated:
-            share = held_share(_cycles(part, statement, span), statement.outage[k]) ** 2
-        power = len(track.gaps) * n * max(part.size**2 - noise, 0.1 * noise)
-        known += power * share * (not (is_suspect(part) and part.modes))
-        total, width = total + power, width + len(track.gaps)
-    return (known / width, (total - known) / width) if width else (0.0, 0.0)
-
-
-@lean_kernel
-def _span(user: User, part: Part, statement: Statement, window: Window) -> Window:
-    """A window of NaN is the time of the estimates. If their error is not stated, noise and motion
-    cannot be told apart in less than one interval, so then it runs until the next.
-    """
-    start, end = window
-    if math.isnan(start):
-        return user.measured, user.measured + part.interval * (not statement.stated)
-    return start, end + part.tick * (part.coarse > 0 and end != part.measured)
-
-
-@lean_kernel
-def _age(part: Part, span: Window) -> float:
-    return float(max(abs(span[0] - part.measured), abs(span[1] - part.measured)))
-
-
-@lean_kernel
-def _is_present(part: Part, statement: Statement, span: Window) -> bool:
-    """Whether the newest estimate is of this very time, and its error is known."""
-    return bool(statement.stated and span[1] == part.measured)
-
-
-@lean_kernel
-def _cycles(part: Part, statement: Statement, span: Window) -> float:
-    """By which the fastest ray may have turned since the newest estimate; NaN if not stated."""
-    present = _is_present(part, statement, span)
-    return 0.0 if present else _age(part, span) * statement.doppler_hz / 1e3
-
-
-@lean_kernel
-def _lead(part: Part, track: Track, span: Window) -> int:
-    """The index of the lead that covers `span`. From now on that lead is scored."""
-    newest = track.times[ring(part, 0, len(track.times))]
-    index = lead_index(max(newest - span[0], span[1] - newest) / part.interval)
-    part.asked |= 1 << index
-    return index
 
 
 @lean_kernel
@@ -200,11 +130,14 @@ def _from_model(
     out: Outlook,
 ) -> float:
     """Fill a part's subbands, and return the step of its `changes`; negative without a forecast."""
+    for s, gap in enumerate(track.gaps):
+        if gap < 0:
+            out.sources[track.subbands[s]] = MUTED
     if not part.epoch or (is_suspect(part) and part.modes):
         return -1.0
-    index = _lead(part, track, span)
+    index = lead_of(part, track, span)
     if not (part.modes and is_scored(track, 0) and is_scored(track, index)):
-        if _age(part, span) <= LEADS[-1] * part.interval or not part.modes:
+        if age_of(part, span) <= LEADS[-1] * part.interval or not part.modes:
             out.reasons[k] = _LEARNING
         return -1.0
     work, variances = new_work(arena, track), out.variances[k]
@@ -232,9 +165,9 @@ def _from_newest(
     part: Part, track: Track, statement: Statement, span: Window, plain: bool, k: int, out: Outlook
 ) -> bool:
     """Fill a part's subbands with its newest estimate, and say whether that can be promised on."""
-    cycles = _cycles(part, statement, span)
+    cycles = cycles_of(part, statement, span)
     kept = held_share(cycles, statement.outage[k])
-    suspect = is_suspect(part) and part.modes and not _is_present(part, statement, span)
+    suspect = is_suspect(part) and part.modes and not is_present(part, statement, span)
     usable = bool(part.epoch and statement.stated and kept > 0 and not suspect)
     by_bound(track, cycles if usable else 0.0, out.mean[:, k], out.variances[k])
     out.backoffs[k] = max(out.backoffs[k], 1 / kept**2 if usable else 1.0)
