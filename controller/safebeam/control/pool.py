@@ -153,7 +153,8 @@ def _gather(short: _Shortlist, listed: int, offer: Offer, rates: Reals) -> None:
 
 @lean_kernel
 def _rate(sinr: float, offer: Offer, k: int) -> float:
-    rate, highest = math.log(1 + min(sinr, 1e12)) * (sinr >= offer.least[k]), offer.highest[k]
+    rate = math.log(1 + min(sinr, 1e12)) if sinr >= offer.least[k] else 0.0
+    highest = offer.highest[k]
     return rate if sinr <= highest else _ROOM * rate + (1 - _ROOM) * math.log(1 + highest)
 
 

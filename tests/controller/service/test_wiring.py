@@ -116,4 +116,5 @@ def test_with_antennas_repeated_the_outer_loop_keeps_its_bound(splitter, most_de
     debts, half = outages - OUTAGE * (0.95 * promises + 0.05 * unserved), len(reports) // 2
     assert debts.max() <= most_debt
     assert (debts[-1] - debts[half] <= 100).all()
-    assert (promises[-1] >= slots / 8).all() and (promises[-1] > promises[half] + 100).all()
+    assert (promises[-1] >= slots / 8).all()
+    assert (promises[-1] > promises[half] + 100).all()

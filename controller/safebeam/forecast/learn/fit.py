@@ -138,7 +138,7 @@ def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
 
 def _is_young(record: Record) -> bool:
     count, num_subbands, _ = record.rows.shape
-    return count < SETTLED and count * num_subbands < _ROWS_TO_DROP
+    return bool(count < SETTLED and count * num_subbands < _ROWS_TO_DROP)
 
 
 def _occupied(energies: Reals, record: Record, count: int) -> int:

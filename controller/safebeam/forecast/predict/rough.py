@@ -14,7 +14,7 @@ _LEAST = 0.01  # of its power, which a scored user counts as having, so that it 
 def foreseeable(
     user: User, loop: User, parts: Parts, statement: Statement, k: int, window: Window
 ) -> tuple[float, float]:
-    """The power of a row that would be predicted, and the rest. It falls from whole to as scored."""
+    """A row's power that would be predicted, and the rest. With the lead it falls to as scored."""
     known = total = width = 0.0
     index = user.part
     while index:
