@@ -1,5 +1,8 @@
 """The `safebeam-sim` command. Each subcommand is a function in a module of its own."""
 
+import io
+import sys
+
 import typer
 
 from safebeam.cli import errors
@@ -24,4 +27,6 @@ app.command()(paper.paper)
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for an encoding that lacks "×" or a name
     errors.run(app)

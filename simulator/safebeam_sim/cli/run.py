@@ -70,7 +70,10 @@ def run(
         ),
     ] = None,
     no_baseline: Annotated[bool, Option("--no-baseline", help="Compare with none.")] = False,
-    matrices: Annotated[bool, Option(help="Whether logs hold the channels and beams.")] = True,
+    matrices: Annotated[
+        bool | None,
+        Option(help="Whether logs hold the channels and beams.", show_default="matrices"),
+    ] = None,
     measurement_noise: Annotated[
         float | None, Option(help="Send raw CSI, with this share of the mean gain as noise.")
     ] = None,
@@ -125,7 +128,7 @@ def run(
         "users": users,
         "subbands": subbands,
         "baseline": baseline or None,
-        "log_matrices": None if matrices else False,
+        "log_matrices": matrices,
         "csi.model": None if measurement_noise is None else "raw",
         "csi.error_variance": measurement_noise,
         "controller.objective": objective,

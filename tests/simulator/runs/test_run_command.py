@@ -1,5 +1,6 @@
 """`safebeam-sim run` in real processes, over loopback sockets."""
 
+import io
 import json
 import signal
 import subprocess
@@ -59,6 +60,25 @@ def run_here(monkeypatch, *arguments):
     with pytest.raises(SystemExit) as stop:
         main()
     return stop.value.code
+
+
+@pytest.mark.parametrize(
+    ("stated", "flags", "kept"),
+    [("false", ["--matrices"], True), ("false", [], False), ("true", ["--no-matrices"], False)],
+)
+def test_a_flag_for_matrices_overrides_the_scenario(monkeypatch, tmp_path, stated, flags, kept):
+    scenario = tmp_path / "short.toml"
+    scenario.write_text(f"slots = 5\nlog_matrices = {stated}")
+    assert not run_here(monkeypatch, scenario, *flags, "--no-baseline", "--out", tmp_path)
+    assert read_run(tmp_path).scenario.log_matrices is kept
+
+
+def test_a_summary_is_printed_in_an_encoding_that_lacks_its_letters(monkeypatch, tmp_path):
+    printed = io.BytesIO()
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(printed, "ascii", write_through=True))
+    flags = "--set", "description=Zoë", "--slots", 5, "--no-baseline", "--out", tmp_path
+    assert not run_here(monkeypatch, *flags)
+    assert b"Zo?" in printed.getvalue()
 
 
 def test_the_default_run_compares_both_designs(tmp_path):

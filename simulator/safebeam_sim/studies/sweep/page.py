@@ -173,7 +173,7 @@ def _sections(keys: list[str], outcomes: list[Pooled]) -> list[Section]:
     if not any(math.isnan(outcome.goodput) for outcome in outcomes):
         draw = partial(plot.values, "Goodput (bit/s/Hz)", lambda outcome: outcome.goodput)
         charts.append(Chart("goodput", "Of all users together.", draw))
-        draw = partial(plot.values, "Goodput (bit/s/Hz)", lambda outcome: outcome.fair_goodput)
+        draw = partial(plot.values, "Fair goodput (bit/s/Hz)", lambda outcome: outcome.fair_goodput)
         charts.append(Chart("fair-goodput", "The geometric mean of the users' goodputs.", draw))
     cut = f"The first {_MAX_LINES} of {len(lines)} lines; results.csv holds them all."
     return [Section(f"Against {across}", cut if len(lines) > _MAX_LINES else "", charts)]
