@@ -8,7 +8,7 @@ from safebeam.numerics.compiled import lean_kernel
 from safebeam_protocol.mcs import EFFICIENCIES
 
 TABLES = {name: np.array(each) for name, each in EFFICIENCIES.items()}
-GAP = 10 ** (2.0 / 10)  # on Shannon's SINR, about what NR's codes need; reports correct the rest
+GAP = 10 ** (3.0 / 10)  # on Shannon's SINR, about the most that NR's codes need; reports correct it
 
 
 @lean_kernel
