@@ -15,6 +15,7 @@ from benchmarks.slotwise import Carried, Drop, carried, play, setting
 from benchmarks.tables import parser, row, table
 
 Keys = dict[str, Any]
+Rates = dict[tuple[str, str], Carried]  # by the setting and the method
 
 KINDS = [(drops.MODELS[j % 7], (8, 32)[j % 2], (3, 15, 30)[j % 3]) for j in range(24)]
 CLEAN = "Sounded every 5 ms"
@@ -37,12 +38,14 @@ _LEAST_POWER = {"controller.objective": "power", "controller.method": "loading",
 _FEWEST = 20  # soundings' worth of promises, from which a user has an interval
 
 
-def most_rate(cache: Path | None, drop: Drop) -> dict[tuple[str, str], Carried]:
+def most_rate(cache: Path | None, all_settings: bool, drop: Drop) -> Rates:
     logging.disable()  # the simulator warns of users that fade into the CSI's noise
     H, found = drop.channel(cache), {}
-    for name, keys in (SCHEDULES | IMPAIRMENTS).items():
-        for method in ("loading", "pad", "zf")[: 3 if name == CLEAN else 1 + (name in SCHEDULES)]:
-            found[name, method] = carried(play(H, setting(H, keys | {"controller.method": method})))
+    designs = [(name, "loading") for name in SCHEDULES | IMPAIRMENTS]
+    designs += [*((name, "pad") for name in SCHEDULES), (CLEAN, "zf")]
+    for name, method in designs if all_settings else designs[:1]:
+        keys = (SCHEDULES | IMPAIRMENTS)[name] | {"controller.method": method}
+        found[name, method] = carried(play(H, setting(H, keys)))
     alone = setting(H, {"controller.learning": False})
     for name, doppler_hz in zip(NO_REPORTS, (None, drop.doppler_hz), strict=True):
         found[name, "loading"] = carried(play(H, alone, doppler_hz))
@@ -72,8 +75,10 @@ def gain(ratios: list[float]) -> str:
     return f"{np.exp(logs.mean()):.2f}× ({low:.2f} to {high:.2f})"
 
 
-def show_rates(results: list[dict[tuple[str, str], Carried]]) -> None:
+def show_rates(results: list[Rates]) -> None:
     def compare(label: str, ours: tuple[str, str], theirs: tuple[str, str]) -> None:
+        if ours not in results[0] or theirs not in results[0]:
+            return
         ratios = [each[ours].fair / each[theirs].fair for each in results]
         lost = (f"{max(each[key].lost for each in results):.1%}" for key in (ours, theirs))
         row(label, gain(ratios), f"{min(ratios):.2f}×", *lost)
@@ -114,11 +119,18 @@ def main() -> None:
     arguments.add_argument("--cache", type=Path, help="a folder in which to keep the drops")
     arguments.add_argument("--seed", type=int, default=3001, help="tuning used seeds below 10")
     arguments.add_argument("--objective", choices=("rate", "power"), help="by default both")
+    arguments.add_argument("--no-reports", action="store_true", help="only those rates")
     options = arguments.parse_args()
     chosen = chosen_drops(options)
     if options.objective != "power":
-        show_rates(list(drops.on_every_core(partial(most_rate, options.cache), chosen)))
-    if options.objective != "rate":
+        show_rates(
+            list(
+                drops.on_every_core(
+                    partial(most_rate, options.cache, not options.no_reports), chosen
+                )
+            )
+        )
+    if options.objective != "rate" and not options.no_reports:
         show_promises(list(drops.on_every_core(partial(least_power, options.cache), chosen)))
 
 

@@ -109,7 +109,7 @@ def _judge(
             fair = normal.tail(normal.deviations(user.target) * math.sqrt(clarity))
             if count and for_rate:
                 credit = _RATE_CREDIT * (1 - 1 / math.sqrt(count))
-                margin.audit(user, 1.0 * (shortfall > 0), user.target, 1.0, credit)
+                margin.audit(user, 1.0 * (shortfall > 0), user.target, 1 + credit, credit)
             elif count:
                 margin.audit(user, missed / count, fair, min(math.sqrt(count), _MOST_WEIGHT), 0.0)
 

@@ -23,7 +23,7 @@ _MOST_ROOM, _REFUSALS = 0.4, 30.0  # of the target, given up for refusals; their
 _PATIENCE = 64  # decisions with a promise for which a report vouches, at least
 _AUDIT_WEIGHT = 2.0  # on an audited outage, since the audit sees only some slots
 _AUDIT_HASTE = 3.0  # as `_HASTE`, for a rate
-_CREDIT_AIM = 0.5  # of the outage, while the audit gives credit: unseen slots may be worse
+_CREDIT_AIM = 0.5  # of the outage, where the audit may give credit: unseen slots may be worse
 _AUDIT_FADE = 0.3  # of its debt, for each 1 / target decisions without a promise to score
 _BAND = 0.6  # of a subband's deviation, which counts as that of a band's mean
 _STEADIEST, _UNSEEN = 0.15, 0.5  # least deviations of ln SINR: any, and where the model is blind
@@ -75,9 +75,8 @@ def audit(user: User, missed: float, fair: float, weight: float, most_credit: fl
         user.stride = _stride(user)
         weight *= 1 + (most_credit > 0) * _AUDIT_HASTE / (1 + user.outages) ** 2
         user.outages += missed
-        user.debt += (
-            _AUDIT_WEIGHT * weight * (missed - (_AIM if user.debt > 0 else _CREDIT_AIM) * fair)
-        )
+        aim = _AIM if user.debt > 0 and not most_credit else _CREDIT_AIM
+        user.debt += _AUDIT_WEIGHT * weight * (missed - aim * fair)
         user.debt = max(user.debt, -most_credit / user.stride)
 
 
