@@ -132,39 +132,12 @@ def summarise(caption: str, results: list[dict[str, Score]]) -> None:
         row(name, *gains, f"{worst:.2f}×", f"{max(lost).value:.1%}", over)
 
 
-def draw(file: Path, kinds: list[tuple[str, int, int]], results: list[dict[str, Score]]) -> None:
-    """Each drop's goodput, by the kind of drop."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    from safebeam_sim.report.charts import STYLE, look
-
-    rows = sorted(set(kinds), key=lambda kind: kind[1:])
-    labels = {"safebeam": "safebeam", "rzf": "predicted RZF", "zf": "zero-forcing"}
-    with rc_context(STYLE | {"svg.fonttype": "none"}):
-        figure = Figure(figsize=(7, 3.4), layout="constrained")
-        axes = figure.subplots()
-        for index, (name, label) in enumerate(labels.items()):
-            places = [rows.index(kind) + 0.2 * (index - 1) for kind in kinds]
-            goodputs = [each[name].goodput.sum() for each in results]
-            axes.plot(goodputs, places, label=label, **look(index, linestyle="none"))
-        names = [f"{model.upper()}, {n} antennas, {kmh} km/h" for model, n, kmh in rows]
-        axes.set_yticks(
-            range(len(rows)), [name.replace("MI", "Mi").replace("MA", "Ma") for name in names]
-        )
-        axes.set(xlabel="Goodput of four users, bit/s/Hz; a mark for each drop", xlim=0)
-        axes.invert_yaxis()
-        figure.legend(loc="outside upper center", ncols=len(labels))
-        figure.savefig(file, metadata={"Date": None})
-
-
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--measured", type=Path, help="an NPZ file whose `H` is a band")
     arguments.add_argument("--cache", type=Path, help="a folder in which to keep the drops")
     arguments.add_argument("--seed", type=int, default=2026, help="tuning used seeds below 10")
     arguments.add_argument("--every-model", action="store_true", help="with lines of sight too")
-    arguments.add_argument("--figure", type=Path, help="an SVG file to draw the drops in")
     options = arguments.parse_args()
     kinds = (EVERY_MODEL if options.every_model else SCATTERED)[: 4 if options.quick else None]
     scenarios = [fresh(kind, 1000 * options.seed + j) for j, kind in enumerate(kinds)]
@@ -179,8 +152,6 @@ def main() -> None:
         row(label, *(f"{s.goodput.sum():.1f} {max(s.lost).value:.2f}" for s in scores.values()))
         results.append(scores)
     summarise(f"Geometric means over {len(results)} drops, with 95% intervals.", results)
-    if options.figure:
-        draw(options.figure, kinds, results)
     if options.measured:
         summarise(f"On {options.measured.name}.", [run(options, measured(options.measured))])
 
