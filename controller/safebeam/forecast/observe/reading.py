@@ -101,8 +101,8 @@ def _follow_level(part: Part, track: Track, size: float) -> None:
 
 @lean_kernel
 def is_peak_scaled(part: Part) -> bool:
-    """Whether reports seem scaled to their own peak. A real peak moves more than the mean does."""
-    return bool(part.moves[1] < part.moves[0] / 2)
+    """Whether reports seem scaled to their own peak, which then stands still as the mean moves."""
+    return bool(part.moves[1] * _LEVELS < part.moves[0])
 
 
 @lean_kernel
