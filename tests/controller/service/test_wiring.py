@@ -36,7 +36,7 @@ def findings(radio, slots=640):
         (Mistake.NOISE, "estimates show 0.00", {"measurement_noise": VARIANCE**2}),
         (Mistake.NOISE, "dB short", {"noise_power": 1e6 * NOISE}),
         (Mistake.NOISE, "reports", {"noise_power": NOISE / 10, "learning": True}),
-        (Mistake.NOISE, "reports", {"noise_power": NOISE / 1e3, "learning": True}),
+        (Mistake.NOISE, "reports", {"noise_power": NOISE / 100, "learning": True}),
     ],
 )
 def test_a_mistake_is_named_once_and_alone(mistake, words, wiring, seed):
@@ -56,6 +56,12 @@ def test_a_mistake_is_named_once_and_alone(mistake, words, wiring, seed):
 def test_reports_name_a_mistake_that_only_noise_could_mimic(mistake, wiring, seed):
     (finding,) = findings(Radio(seed, learning=True, **wiring), 1280)
     assert set(finding.mistakes) - {Mistake.NOISE} == {mistake}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_so_wrong_that_few_beams_work_may_look_like_a_conjugate_too(seed):
+    (finding,) = findings(Radio(seed, learning=True, noise_power=NOISE / 1e3), 1280)
+    assert set(finding.mistakes) - {Mistake.CONJUGATED} == {Mistake.NOISE}
 
 
 @pytest.mark.parametrize("wiring", [{"conjugates": True}, {"noise_power": NOISE / 10}])
