@@ -82,6 +82,7 @@ def serve(
     keys = None if key is None else ServerKeys.load(key, allow or [])
     load_kernels = _warm_up(warm_up)
     metrics_address = None if metrics is None else _metrics_address(metrics, insecure)
+    process.share_one_heap()
     if cpus is not None:
         process.pin(cpus)
     as_json = log_format is LogFormat.JSON or (

@@ -142,10 +142,10 @@ def checked_times(
     return stamps, window
 
 
-def checked_budget(budget_ms: float | None) -> float:
+def checked_budget(budget_ms: float | None, name: str = "budget_ms") -> float:
     """The budget in seconds."""
     if budget_ms is None or (isinstance(budget_ms, float) and budget_ms == math.inf):
         return math.inf
-    if finite_number("budget_ms", budget_ms) < 0:
-        raise ValueError(f"budget_ms must be zero or positive, not {budget_ms:g}")
+    if finite_number(name, budget_ms) < 0:
+        raise ValueError(f"{name} must be zero or positive, not {budget_ms:g}")
     return float(budget_ms) / 1000

@@ -104,11 +104,19 @@ class Controller:
         """Whether `tidy` has work."""
         return self._cell is not None and self._cell.refits.owed > 0
 
-    def tidy(self) -> None:
-        """Do the new soundings' share of refitting, as when the last beams are on their way."""
-        if self._cell:
-            with one_blas_thread:
-                self._decider.tidy(self._cell, hurried=True)
+    def tidy(self, spare_ms: float | None = None) -> bool:
+        """Do the new soundings' share of refitting, as when the last beams are on their way.
+
+        With `spare_ms` it does one short stage if that should fit, and returns True to be called
+        again. A refit that is far overdue goes on even without time to spare.
+        """
+        spare_s = arguments.checked_budget(spare_ms, "spare_ms")
+        if not (self._cell and self._cell.refits.owed):
+            return False
+        with one_blas_thread:
+            if spare_s == math.inf:
+                self._cell.refits.catch_up()
+            return self._cell.refits.advance_by(self._clock() + spare_s, self._clock)
 
     def prepare(self, num_users: int, num_antennas: int, num_subbands: int = 1) -> None:
         """Compile and time every rung. Other numbers of users then need no preparation.
@@ -173,7 +181,7 @@ class Controller:
                 terminals = arguments.checked_terminals(terminal_ids, count)
             cell, band = self._cell_for(channel, forecasts=True)
             if self._tidies:
-                self._decider.tidy(cell, hurried=False)
+                cell.refits.catch_up()
             slots = cell.roster.observe(ids)
             if terminals:
                 cell.roster.join(ids, terminals)

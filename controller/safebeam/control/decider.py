@@ -22,9 +22,6 @@ MOST_LAYERS = 64
 MOST_DESIGNED = 128  # users that `decide` takes without a choice; memory grows as their cube
 
 _FEW = 8  # users, up to which the subbands' own choices carry as much as a choice for the band
-_TIDYING = 0.1  # of the last decision's budget, after which `tidy` begins no further stage
-_PATIENCE = 8  # estimates for which a refit may wait for a step with time to spare
-_STALE = 48  # likewise, before `tidy` catches up whatever the budget
 
 
 class Turn(NamedTuple):
@@ -46,14 +43,7 @@ class Decider:
     ) -> None:
         self.planner, self.max_layers = planner, max_layers
         self._mcs_table, self._clock = mcs_table, clock
-        self._slack, self._budget_s = Slack(), math.inf
-
-    def tidy(self, cell: Cell, hurried: bool) -> None:
-        """If `hurried`, for as long as suits the last decision's budget, unless a refit is far
-        overdue: stale models cost more time than they save.
-        """
-        hurried = hurried and cell.refits.overdue < _STALE
-        self._refit(cell, self._clock() + _TIDYING * self._budget_s if hurried else math.inf)
+        self._slack = Slack()
 
     def as_given(self, turn: Turn, H: Complexes) -> Decision:
         """For mean channels whose whole error the spec states."""
@@ -115,15 +105,16 @@ class Decider:
             records, noise = users.take(slots), request.band.noise
             cell.audit.keep(*window, records, plan.W, audited, noise, request.clarity)
         verified = self._clock()
-        if tidies and (verified < deadlines.extra or cell.refits.overdue >= _PATIENCE):
+        if tidies:
             self._refit(cell, deadlines.extra)
-        ended, self._budget_s = self._clock(), budget_s
+        ended = self._clock()
         self._slack.note(ended - began, budget_s)
         predict_s = predicted - began + ended - verified
         stages = StageTimes(1e3 * predict_s, 1e3 * (solved - predicted), 1e3 * (verified - solved))
         return promises.decision(plan, wide, stages)
 
     def _refit(self, cell: Cell, deadline: float) -> None:
-        for _ in cell.refits.stages():
-            if deadline < math.inf and self._clock() > deadline:
-                break
+        if deadline == math.inf:
+            cell.refits.catch_up()
+        while cell.refits.advance_by(deadline, self._clock):
+            pass

@@ -1,7 +1,6 @@
 """Made-up work on which kernels are loaded and rungs are timed, so that no later decision waits."""
 
 import math
-from collections import deque
 from functools import cache
 
 import numpy as np
@@ -81,7 +80,7 @@ def warm_forecast() -> None:
         cell.audit.keep(
             time + 1, time + 1, state.users[slots], band.H, band.sinr, band.noise, band.noise
         )
-        deque(cell.refits.stages())
+        cell.refits.catch_up()
 
 
 @cache

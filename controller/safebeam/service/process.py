@@ -1,5 +1,6 @@
 """What `safebeam serve` asks of the operating system."""
 
+import ctypes
 import os
 import re
 import signal
@@ -7,6 +8,15 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+
+
+_ARENA_MAX = -8  # glibc's M_ARENA_MAX
+
+
+def share_one_heap() -> None:
+    """Else glibc gives each thread a heap, and each keeps the most that its thread ever held."""
+    with suppress(AttributeError, OSError, TypeError):  # it is another C library
+        ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)
 
 
 def pin(cpus: str) -> None:

@@ -1,11 +1,11 @@
 """One base station's session: the work that waits for its cell, and doing that work."""
 
 import logging
-import math
 from collections import deque
 from typing import NamedTuple
 
 from safebeam.service.cell import Cell
+from safebeam.service.pace import Pace
 from safebeam_protocol import (
     Beamformers,
     Code,
@@ -25,7 +25,6 @@ _log = logging.getLogger("safebeam.service")
 _REMEMBERED_REPORTS = 64
 # A newer request goes to the back of the queue, where a flood of soundings would keep it for ever.
 _MOST_OVERTAKING = 64  # soundings
-_PATIENCE = 8  # times in a row that refitting gives way; more would let the models go stale
 
 
 class Job(NamedTuple):
@@ -62,8 +61,8 @@ class Session:
         self.report_slots: deque[int] = deque(maxlen=_REMEMBERED_REPORTS)
         self.seen: set[type] = set()  # the types whose first message has been checked for typos
         self._overtaking: dict[type, int] = {Csi: 0, Request: 0}
-        self._put_off = 0
-        self._spare_until_s, self._tidied = math.inf, False
+        self.pace = Pace()
+        self._spared = False  # whether there may be time for more tidying
 
     @property
     def untidy(self) -> bool:
@@ -88,40 +87,26 @@ class Session:
         return False
 
     def take(self) -> Job:
-        """The next job. Refitting comes after a reply, or else before the next sounding.
-
-        Under budgets it lets soundings pass, and gives way to an update. Without them, timing
-        changes nothing.
+        """The next job. Without budgets, refitting follows a reply or else precedes the next
+        sounding, so that timing changes nothing.
         """
-        first = self.jobs[0]
-        tidying, hurried = first.message is None, self._spare_until_s < math.inf
-        if tidying or (type(first.message) is Sounding and self.untidy):
-            if tidying:
-                self.jobs.popleft()
-            urgent = any(_budget_s(job) < math.inf for job in self.jobs)
-            if not urgent and hurried and self.jobs and self._put_off < _PATIENCE:
-                self._put_off += not tidying
-                self.jobs.extend([first] * tidying)
-            elif not (urgent and self._puts_off()):
-                return Job(None, first.arrival_s)
+        if type(self.jobs[0].message) is Sounding and not self.pace.hurried and self.untidy:
+            return Job(None, self.jobs[0].arrival_s)
         return self.jobs.popleft()
 
     def plan_tidying(self, job: Job) -> None:
-        """After the reply to a `job`, and again for as long as that one's budget lasts."""
-        if job.message is not None:
-            self._spare_until_s = job.arrival_s + _budget_s(job)
-        if self.untidy and (job.message is not None or (self._tidied and not self.jobs)):
-            self.jobs.appendleft(Job(None, job.arrival_s))
+        """After a `job`. Under budgets it comes last, in stages, for as long as there is time."""
+        if not (self.untidy and (job.message is not None or self._spared)):
+            return
+        if not self.pace.hurried:
+            self.jobs.extendleft([Job(None, job.arrival_s)] * (type(job.message) is not Sounding))
+        elif all(waiting.message is not None for waiting in self.jobs):
+            self.jobs.append(Job(None, job.arrival_s))
 
-    def _tidy(self, cell: Cell, now_s: float) -> None:
-        self._tidied = now_s < self._spare_until_s or not self._puts_off()
-        if self._tidied:
-            self._put_off = 0
-            cell.controller.tidy()
-
-    def _puts_off(self) -> bool:
-        self._put_off += 1
-        return self._put_off <= _PATIENCE
+    def _spare_ms(self, now_s: float) -> float | None:
+        if not self.pace.hurried:
+            return None
+        return 0.0 if self.jobs else 1e3 * self.pace.spare_s(now_s)
 
     def run(self, job: Job, now_s: float) -> Welcome | Beamformers | Error | None:
         """The reply to `job`, whatever goes wrong."""
@@ -140,7 +125,7 @@ class Session:
             if isinstance(message, Request):
                 return self.cell.decide(message, 1e3 * (now_s - job.arrival_s))
             if message is None:
-                self._tidy(self.cell, now_s)
+                self._spared = self.cell.controller.tidy(self._spare_ms(now_s))
             elif isinstance(message, Sounding):
                 self.cell.observe(message)
             else:
@@ -153,11 +138,6 @@ class Session:
             _log.exception("a cell failed", extra={"cell": self.label})
             return refusal(message, Code.INTERNAL, f"{type(error).__name__}: {error}")
         return None
-
-
-def _budget_s(job: Job) -> float:
-    budget_ms = job.message.budget_ms if isinstance(job.message, Csi | Request) else None
-    return math.inf if budget_ms is None else budget_ms / 1e3
 
 
 def refusal(message: object, code: Code, cause: str) -> Error:

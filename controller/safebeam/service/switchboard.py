@@ -114,6 +114,7 @@ class Switchboard:
                 self._send_answer(session, job, reply)
             elif type(job.message) is Sounding:
                 self.counts["sounded"] += 1
+                session.plan_tidying(job)
             for observer in self.observers:
                 observer.observe(session, job, reply)
         session.busy = bool(session.jobs)
@@ -221,6 +222,7 @@ class Switchboard:
             if session.withdraw(type(asked)):
                 self.counts["superseded"] += 1
             session.slot, session.slot_reply = slot, None
+            session.pace.note(now_s, asked.budget_ms)
             self._enqueue(session, Job(asked, now_s))
         elif slot == session.slot:
             self._repeat(session, session.slot_reply)

@@ -267,34 +267,33 @@ def test_requests_are_answered_while_soundings_come_faster_than_they_are_taken()
     assert {each.code for each in replies if isinstance(each, Error)} == {Code.BUSY}
 
 
-def test_refitting_follows_the_reply_and_gives_way_to_a_request_with_a_budget():
-    queue = Queue()
-    slot = queue.until_a_refit_is_due()
-    queue.put(request(slot, LONG_MS))
-    assert isinstance(queue.work(0), Request)
-    queue.put(sounding(slot + 1), request(slot + 1, LONG_MS))
-    assert queue.drain() == [Sounding, Request, None]
+def paced(queue, slots, period_s, reply_s):
+    """Each slot has a request and a sounding, whose jobs run `reply_s` after they came."""
+    for slot in slots:
+        for message in (request(slot, LONG_MS), sounding(slot)):
+            queue.board.receive(b"route", "", encode(message, 1), slot * period_s)
+        while queue.board.waiting:
+            queue.work(slot * period_s + reply_s)
+    return decode(queue.sent[-1])
 
 
-def test_refitting_is_not_put_off_for_ever():
-    queue = Queue()
-    queue.until_a_refit_is_due()
-    ran = []
-    for slot in range(20, 32):
-        queue.put(request(slot, LONG_MS))
-        ran.append(queue.work(0))
-    assert ran.index(None) == 9
-
-
-@pytest.mark.parametrize(("now_s", "refits"), [(0, True), (2 * LONG_MS / 1e3, False)])
-def test_refitting_lets_a_sounding_pass_and_needs_time_to_spare(now_s, refits):
+def test_under_budgets_refitting_comes_after_all_else():
     queue = Queue()
     slot = queue.until_a_refit_is_due()
     queue.put(request(slot, LONG_MS), sounding(slot + 1))
-    assert [type(queue.work(0)) for _ in range(2)] == [Request, Sounding]
-    while queue.board.waiting:
-        assert queue.work(now_s) is None
-    assert queue.session.untidy != refits
+    ran = queue.drain()
+    assert ran[:2] == [Request, Sounding]
+    assert set(ran[2:]) == {None}
+
+
+@pytest.mark.parametrize(("reply_s", "refits"), [(0, True), (100, False), (250, True)])
+def test_refitting_needs_time_before_the_next_request_unless_those_have_stopped(reply_s, refits):
+    queue = Queue()
+    assert paced(queue, range(30), 100, reply_s).served.all() == refits
+
+
+def test_refitting_is_not_put_off_for_ever():
+    assert paced(Queue(), range(120), 100, 100).served.all()
 
 
 def test_soundings_alone_keep_the_models_fitted():

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.fft
 
 from safebeam.forecast.learn.spectra import lagged_moments
+from safebeam.forecast.learn.stages import Staged
 from safebeam.forecast.observe.alignment import GAIN, PHASE, SLOPE
 from safebeam.numerics.arrays import Flags, Reals, Singles
 
@@ -33,7 +34,7 @@ class Compensation(NamedTuple):
 
 def compensation(
     rows: Singles, heard: Flags, current: Compensation | None, coherent: bool | None
-) -> Compensation:
+) -> Staged[Compensation]:
     """For `rows`, (estimates, subbands, the strongest directions).
 
     The `current` one's offsets fit forecasts, which is better than to fit the last estimate, so
@@ -57,7 +58,9 @@ def compensation(
     if len(rows) >= _FEWEST:
         readings = [*((*each, gain) for each in turnings), (*turning, not gain)]
         tried = np.stack([offsets(each, _RECENT) for each in readings])
-        reading = readings[_likelihoods(rows[-_RECENT:], places, readings, tried).argmax()]
+        likelihoods = yield from _likelihoods(rows[-_RECENT:], places, readings, tried)
+        reading = readings[likelihoods.argmax()]
+    yield "gaps"
     if reading[SLOPE] and len(rows) >= 2 * _FEWEST:
         steps = _steps(rows[-_RECENT:], heard)
         if (steps != np.diff(places)).any():
@@ -104,20 +107,25 @@ def _slopes(overlaps: Singles, places: Reals) -> Reals:
     return slopes
 
 
-def _likelihoods(rows: Singles, places: Reals, readings: list[Reading], offsets: Reals) -> Reals:
+def _likelihoods(
+    rows: Singles, places: Reals, readings: list[Reading], offsets: Reals
+) -> Staged[Reals]:
     """The log likelihood of an estimate under each reading, over that of a record that is white.
 
     It is that of the principal components of the strongest bins of delay, since one ray shows in
     many bins, and must count once. The last reading differs from another only in the gain.
     """
+    yield "delays"
     rows, places = rows[:, :_SUBBANDS], places[:_SUBBANDS]
     centred = offsets - offsets.mean(axis=1, keepdims=True) * [0, 0, 1]  # so that volumes are kept
     bins = rows.T * undoing(centred, places).mT[:, None]
     bins = scipy.fft.fft(bins, axis=2).reshape(len(readings), -1, len(rows))
     strongest = np.vecdot(bins, bins).real.argsort(axis=1)[:, -_BINS:]
     bins = bins[np.arange(len(readings))[:, None], strongest]
+    yield "components"
     count, order = min(_SERIES, len(rows) // 3), min(len(rows) // 8 + 1, 4)
     series = np.linalg.eigh(bins @ bins.conj().mT)[1][..., -count:].conj().mT @ bins
+    yield "likelihoods"
     moments = lagged_moments(series, order)
     powers = moments[..., 0, 0].real
     floor = 1e-6 * powers.max() + 1e-30

@@ -1,7 +1,6 @@
-"""From a copy of one user's record to its model. It pauses between short stages."""
+"""From a copy of one user's record to its model."""
 
 import math
-from collections.abc import Generator
 from functools import cache
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from safebeam.forecast.learn.aliasing import USUAL_HZ, unfold
 from safebeam.forecast.learn.coherence import Compensation, compensation, undoing
 from safebeam.forecast.learn.grid import evenly_spaced, usual_interval
 from safebeam.forecast.learn.spectra import POOLED_MODES, shapes_of, sharp_spectrum, white_level
+from safebeam.forecast.learn.stages import Staged
 from safebeam.forecast.observe.alignment import GAIN, PHASE
 from safebeam.forecast.observe.intake import SETTLED
 from safebeam.forecast.state import KNOTS, REACH, tiling
@@ -72,31 +72,33 @@ def principal_rows(rows: Singles) -> tuple[Singles, Reals]:
     return np.ascontiguousarray(columns[:, ::-1].T), powers[::-1] / max(len(rows), 1)
 
 
-def fit(record: Record, ageing: Ageing) -> Generator[None, None, Model]:
+def fit(record: Record, ageing: Ageing) -> Staged[Model]:
+    yield "directions"
     count, num_subbands, n = record.rows.shape
     rows = record.rows.reshape(-1, n)
     pooled = np.concatenate([rows, *record.others]) if record.others else rows
     space, energies = principal_rows(pooled)
     kept = _occupied(energies, record, min(len(pooled), _ROWS_FOR_BASIS))
+    yield "turning"
     turned = (space[:kept].conj() @ rows.T).reshape(kept, count, num_subbands)
-    yield
     radio = record.compensation
     if radio is None or record.doubting:
+        yield "offsets"
         telling = turned[: max(_TELLING, POOLED_MODES // num_subbands)].transpose(1, 2, 0).copy()
-        radio = compensation(telling, record.heard, radio, ageing.coherent)
+        radio = yield from compensation(telling, record.heard, radio, ageing.coherent)
+    yield "shapes"
     if radio.offsets.any():
         turned *= undoing(radio.offsets, radio.places)
-    yield
     delay, modal = _by_shapes(turned)
-    yield
+    yield "powers"
     scale = float(np.exp(-2 * radio.offsets[:, GAIN]).sum()) / count  # of the noise, by the gains
     interval, noise, powers, order, shapes = yield from _spectra(record, modal, scale)
-    yield
+    yield "aliasing"
     stated_hz = ageing.doppler_hz if ageing.model == "jakes" else None
     bound = 1e-3 * interval * (USUAL_HZ if stated_hz is None else stated_hz)
     own, num_bins, length = powers[order], shapes.shape[1], len(delay)
     centre, ray, believed, plausible = unfold(shapes, own, noise, bound, not radio.reading[PHASE])
-    yield
+    yield "correlations"
     motion = own @ shapes / own.sum()
     # The basis fits this very record, so its weak modes are weaker here than they will be. Each is
     # drawn towards the mean of all, by one independent fade's worth.
@@ -154,7 +156,7 @@ def _occupied(energies: Reals, record: Record, count: int) -> int:
 
 def _spectra(
     record: Record, modal: Singles, scale: float
-) -> Generator[None, None, tuple[float, float, Singles, Indices, Singles]]:
+) -> Staged[tuple[float, float, Singles, Indices, Singles]]:
     """The interval, the noise, each mode's power, the modes to predict, and their spectra. Here
     modes are numbered direction by direction.
 
@@ -170,14 +172,13 @@ def _spectra(
         return evenly_spaced(tiles[:, modes // length, :, modes % length], record.times, interval)
 
     if record.inherits:
-        yield from (None, None)
         noise, shapes = scale * record.noise, np.tile(record.motion, (len(order), 1))
         return record.interval, noise, np.maximum(totals - noise, _LEAST * noise), order, shapes
     interval = usual_interval(record.times)
     strongest = series(modal[:1], order[:POOLED_MODES])[:, 0]
-    yield
+    yield "autoregression"
     sharp = sharp_spectrum(strongest, len(record.motion))
-    yield
+    yield "periodograms"
     noise = white_level(sharp, totals, scale * record.stated_noise)
     powers = np.maximum(totals - noise, _LEAST * noise)
     kept = max(int(np.count_nonzero(powers > _EMPTY * noise)), _FEW)

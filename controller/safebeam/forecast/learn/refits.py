@@ -1,20 +1,24 @@
 """When each part's model is fitted again, and how the new one takes the old one's place."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.coherence import Compensation, chained
 from safebeam.forecast.learn.fit import Model, Record, fit
+from safebeam.forecast.learn.stages import Staged
 from safebeam.forecast.observe.alignment import GAIN
 from safebeam.forecast.observe.intake import STALE, adopt
 from safebeam.forecast.state import LEADS, Part, State, Track
 from safebeam.numerics.arrays import Indices, Singles
 
-_STAGES, _AT_ONCE = 10, 2  # of a refit; and of those, what a sounding's share is rounded up to
+_STAGES, _AT_ONCE = 16, 4  # of a refit at most; and what a sounding's share is rounded up to
 _MOST_OWED = 4 * _STAGES  # that earlier soundings may leave undone
+_PATIENCE = 48  # estimates of delay, for each of which one stage runs without time to spare
+_DOUBT = 0.97  # on a stage's time whenever it does not fit, since a stall may have been in that
 _SHORTEST = 28  # estimates that a record is ever cut to
 _OWN = 6  # estimates after a jump, from which their own motion replaces the one inherited
 _HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
@@ -29,46 +33,58 @@ class Refits:
 
     def __init__(self, state: State, ageing: Ageing) -> None:
         self._state, self._ageing = state, ageing
-        self._running: Iterator[None] | None = None
+        self._running: Staged[None] | None = None
+        self._stage, self._took_s = "", defaultdict[str, float](float)
         self.owed = 0
-
-    @property
-    def overdue(self) -> int:
-        """For how many estimates a refit has waited at most; negative if none is due."""
-        return int(np.maximum.reduce(self._lateness()))
 
     def note(self, refits: float) -> None:
         """A sounding was worth so many `refits`. It is owed nothing while none is due."""
-        if self._running is not None or self.overdue >= 0:
+        if self._running is not None or self._latest()[1] >= 0:
             share = _AT_ONCE * (int(refits * _STAGES / _AT_ONCE) + 1)
             self.owed = min(self.owed, _MOST_OWED) + share
 
-    def stages(self) -> Iterator[None]:
-        """Those that are owed. They may be cut short after any."""
+    def catch_up(self) -> None:
         while self.owed:
-            self.owed -= 1
-            if self._running is None:
-                lateness = self._lateness()
-                if lateness[index := int(lateness.argmax())] < 0:
-                    self.owed = 0
-                    return
-                self._running = self._refit(index)
-            if next(self._running, True):
-                self._running = None
-            yield
+            self._advance()
 
-    def _lateness(self) -> Indices:
+    def advance_by(self, deadline: float, clock: Callable[[], float]) -> bool:
+        """Run the next stage if it last took no longer than is left, and say whether it did."""
+        if not self.owed:
+            return False
+        stage, began = self._stage, clock()
+        if began + self._took_s[stage] < deadline:
+            self._advance()
+            self._took_s[stage] = clock() - began
+            return True
+        self._took_s[stage] *= _DOUBT
+        for _ in range(min(self._latest()[1] // _PATIENCE, self.owed)):
+            self._advance()
+        return False
+
+    def _advance(self) -> None:
+        if self._running is None:
+            index, delay = self._latest()
+            if delay < 0:
+                self.owed = 0
+                return
+            self._running = self._refit(index)
+        self.owed, self._stage = self.owed - 1, next(self._running, "")
+        self._running = self._running if self._stage else None
+
+    def _latest(self) -> tuple[int, int]:
+        """The part whose refit has waited longest, and its delay; negative if none is due."""
         parts = self._state.parts
-        return np.where(parts["taken"], parts["taken"] - parts["due"], -1)
+        delays = np.where(parts["taken"], parts["taken"] - parts["due"], -1)
+        index = int(delays.argmax())
+        return index, int(delays[index])
 
-    def _refit(self, index: int) -> Iterator[None]:
+    def _refit(self, index: int) -> Staged[None]:
         """A part that has gone or started again meanwhile keeps nothing of it."""
         state = self._state
         track, record, part = state.tracks[index], _record(state, index), state.parts[index]
         epoch, taken = int(part["epoch"]), int(part["taken"])
-        yield
         model = yield from fit(record, self._ageing)
-        yield
+        yield "swap"
         if state.tracks.get(index) is track and state.parts["epoch"][index] == epoch:
             _swap(state.parts[index], track, model, taken)
             adopt(state.arena, state.parts, index, taken)

@@ -23,7 +23,8 @@ _CLEAR = 4.0  # times its noise, from which a weak estimate may be the channel a
 _FADING = 0.998  # of the evidence at a lead that an estimate does not score
 _SCREENED = 4  # estimates, of which one is searched for junk tones though nothing hints at any
 _GROWTH = 0.3  # estimates until the next refit, of those so far
-STALE, _HASTE = 1.25, 0.15  # innovations over those expected, from which that wait is cut, to this
+STALE = 1.25  # innovations over those expected, at which that wait is a record's length at most
+_HASTE, _LEISURE = 0.15, 3.0  # the same in records, for far larger ones and for smaller ones
 
 
 @lean_kernel
@@ -73,8 +74,8 @@ def adopt(arena: Indices, parts: Parts, index: int, fitted: int) -> None:
 
 @lean_kernel
 def _wait(part: Part, track: Track) -> float:
-    """Between refits: at most a record's length, and less for a model that has fallen behind."""
-    share = max((STALE / max(part.usual, STALE)) ** 4, _HASTE)
+    """Between refits: long for a model that keeps up, and short for one that has fallen behind."""
+    share = min(max((STALE / part.usual) ** 4, _HASTE), _LEISURE)
     return float(1 + min(_GROWTH * part.taken, share * len(track.times)))
 
 

@@ -27,9 +27,10 @@ _log = logging.getLogger("safebeam.service")
 
 _SHARE = 0.25  # of the estimates, which go to each of the checks that need no unbroken run
 _GOLDEN = 0.6180339887498949  # picks them without falling into step with users' turns
-# Most mistakes are there from the hello on, and soundings come in every slot. So after the first
-# round of them, only a stretch of each round is examined.
+# Most mistakes are there from the hello on, and the checks take a tenth of a short slot. So after
+# the first estimates, only a stretch of each round of them is examined.
 _ROUND, _STRETCH = 4096, 512
+_FIRST = {Csi: 1024, Sounding: _ROUND}  # more soundings, since users take turns in them
 _HELD = 8  # soundings that wait for a reply, since a request tends to follow them at once
 
 
@@ -101,8 +102,7 @@ class Watch:
             self._start(layout)
         self._count += 1
         self._reports.note(update)
-        resting = self._count > _ROUND and self._count % _ROUND > _STRETCH
-        if resting and isinstance(update.message, Sounding):
+        if self._count > _FIRST[type(update.message)] and self._count % _ROUND > _STRETCH:
             return []
         turn = self._count * _GOLDEN % 1
         with np.errstate(all="ignore"):
