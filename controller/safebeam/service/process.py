@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-
 _ARENA_MAX = -8  # glibc's M_ARENA_MAX
 
 
