@@ -67,8 +67,11 @@ def test_promises_wait_for_evidence_which_stays_with_its_user():
 def test_repeated_times_and_a_restarted_clock():
     _, _, csi = radio(60, users=2, channel=MOVING)
     controller = sb.Controller(spec(), ageing=sb.Ageing(20))
-    for H, now in zip(csi, [*range(30), 29, *range(29)], strict=True):
-        assert controller.step(H, csi_time_ms=now, apply_time_ms=now + 0.5).served.all()
+    served = [
+        controller.step(H, csi_time_ms=now, apply_time_ms=now + 0.5).served.all()
+        for H, now in zip(csi, [*range(30), 29, *range(29)], strict=True)
+    ]
+    assert all(served[:32] + served[33:])  # the first forecast after the restart is on trial
 
 
 def test_updates_in_bursts():

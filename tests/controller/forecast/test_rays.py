@@ -84,6 +84,26 @@ def test_refitting_between_steps_gives_the_same_beams():
     assert decision.served.all()
 
 
+def test_refitting_in_spare_time_gives_the_same_beams_and_waits_when_there_is_none():
+    stated, _, csi = rays(40, 30)
+    whole = sb.Controller(stated, "loading")
+    staged = sb.Controller(stated, "loading", tidies=False, clock=lambda: 0.0)
+    stages = 0
+    for slot, H in enumerate(csi):
+        times = {"csi_time_ms": slot, "apply_time_ms": slot + 2}
+        decision = whole.step(H, **times)
+        assert pytest.approx(decision.W) == staged.step(H, **times).W
+        untidy = staged.untidy
+        assert not staged.tidy(0)
+        assert staged.untidy == untidy
+        while staged.tidy(0.1):
+            stages += 1
+    assert stages > 100
+    assert decision.served.all()
+    with pytest.raises(ValueError, match="spare_ms"):
+        staged.tidy(-1)
+
+
 @pytest.mark.parametrize("report", [np.copy, scrambled])
 def test_rays_from_ahead_and_behind_that_fold_together_are_not_believed(report):
     truth = folded(1500)

@@ -8,6 +8,7 @@ import numpy as np
 
 from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.aliasing import USUAL_HZ, unfold
+from safebeam.forecast.learn.basis import MOST_SAMPLES, covariances, principal_rows, separating
 from safebeam.forecast.learn.coherence import Compensation, compensation, undoing
 from safebeam.forecast.learn.grid import evenly_spaced, usual_interval
 from safebeam.forecast.learn.spectra import POOLED_MODES, shapes_of, sharp_spectrum, white_level
@@ -18,8 +19,8 @@ from safebeam.forecast.state import KNOTS, REACH, tiling
 from safebeam.numerics.arrays import Flags, Indices, Reals, Singles
 from safebeam.numerics.lanes import WIDTH
 
-_ROWS_FOR_BASIS = 1024  # more would refine it little
 _ROWS_TO_DROP = 128  # from which a record shows its empty modes, however few its estimates
+_SHAPING = 8  # directions from which the shapes are found; 16 carry the same rate
 _TELLING = 4  # directions that show the radio's offsets
 _EMPTY = 0.6  # of the noise: a mode with less is not predicted; 0.25 to 0.7 carry the same rate
 _LEAST = 0.02  # of the noise, which every mode is taken to have
@@ -65,20 +66,13 @@ class Model(NamedTuple):
     looks: float
 
 
-def principal_rows(rows: Singles) -> tuple[Singles, Reals]:
-    """The orthonormal rows along which `rows` have the most power, and that, strongest first."""
-    rows = rows[:: len(rows) // _ROWS_FOR_BASIS | 1]
-    powers, columns = np.linalg.eigh(rows.T @ rows.conj())
-    return np.ascontiguousarray(columns[:, ::-1].T), powers[::-1] / max(len(rows), 1)
-
-
 def fit(record: Record, ageing: Ageing) -> Staged[Model]:
     yield "directions"
     count, num_subbands, n = record.rows.shape
     rows = record.rows.reshape(-1, n)
     pooled = np.concatenate([rows, *record.others]) if record.others else rows
     space, energies = principal_rows(pooled)
-    kept = _occupied(energies, record, min(len(pooled), _ROWS_FOR_BASIS))
+    kept = _occupied(energies, record, min(len(pooled), MOST_SAMPLES))
     yield "turning"
     turned = (space[:kept].conj() @ rows.T).reshape(kept, count, num_subbands)
     radio = record.compensation
@@ -86,10 +80,12 @@ def fit(record: Record, ageing: Ageing) -> Staged[Model]:
         yield "offsets"
         telling = turned[: max(_TELLING, POOLED_MODES // num_subbands)].transpose(1, 2, 0).copy()
         radio = yield from compensation(telling, record.heard, radio, ageing.coherent)
-    yield "shapes"
     if radio.offsets.any():
+        yield "compensation"
         turned *= undoing(radio.offsets, radio.places)
-    delay, modal = _by_shapes(turned)
+    if not record.others:  # parts share one error, so they keep the directions that they share
+        space[:kept], turned = yield from _separated(space[:kept], turned)
+    delay, modal = yield from _by_shapes(turned)
     yield "powers"
     scale = float(np.exp(-2 * radio.offsets[:, GAIN]).sum()) / count  # of the noise, by the gains
     interval, noise, powers, order, shapes = yield from _spectra(record, modal, scale)
@@ -187,19 +183,33 @@ def _spectra(
     return interval, noise, powers, order, shapes
 
 
-def _by_shapes(turned: Singles) -> tuple[Singles, Singles]:
+def _separated(space: Singles, turned: Singles) -> Staged[tuple[Singles, Singles]]:
+    """The directions and their coefficients, after turning them to move independently."""
+    yield "covariances"
+    kept, count, num_subbands = turned.shape
+    moments = covariances([turned.reshape(kept, -1).T], num_subbands, count)
+    yield "separation"
+    turn = separating(moments, np.eye(kept, dtype=np.complex64)).T
+    yield "second turning"
+    return turn @ space, (turn.conj() @ turned.reshape(kept, -1)).reshape(turned.shape)
+
+
+def _by_shapes(turned: Singles) -> Staged[tuple[Singles, Singles]]:
     """The shapes across a tile, and the coefficients, (tiles, directions, estimates, shapes)."""
     kept, count, num_subbands = turned.shape
     length, tiles = tiling(num_subbands)
     if length == 1:
         return np.ones((1, 1), np.complex64), turned[None]
-    rows = turned.reshape(-1, num_subbands)
-    each = [
-        rows[:, min(tile * length, num_subbands - length) :][:, :length] for tile in range(tiles)
-    ]
-    strongest = count * max(kept // 4, 2)
-    delay = principal_rows(np.concatenate([tile[:strongest] for tile in each]))[0].T
-    modal, undo = np.empty((tiles, len(rows), length), np.complex64), delay.conj()
+    yield "shapes"
+    starts = [min(tile * length, num_subbands - length) for tile in range(tiles)]
+    each = [turned.reshape(-1, num_subbands)[:, start : start + length] for start in starts]
+    moments = covariances([tile[: _SHAPING * count] for tile in each], 1, count)
+    moments += moments[:, ::-1, ::-1].conj()  # a path's phase is a ramp, so alike when mirrored
+    columns = np.linalg.eigh(moments[0])[1]
+    yield "separation of shapes"
+    delay = separating(moments, columns)
+    yield "modes"
+    modal, undo = np.empty((tiles, kept * count, length), np.complex64), delay.conj()
     for tile, out in zip(each, modal, strict=True):
         np.matmul(tile, undo, out=out)
     return delay, modal.reshape(tiles, kept, count, length)

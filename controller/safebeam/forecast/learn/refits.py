@@ -15,7 +15,7 @@ from safebeam.forecast.observe.intake import STALE, adopt
 from safebeam.forecast.state import LEADS, Part, State, Track
 from safebeam.numerics.arrays import Indices, Singles
 
-_STAGES, _AT_ONCE = 16, 4  # of a refit at most; and what a sounding's share is rounded up to
+_STAGES, _AT_ONCE = 24, 4  # of a refit at most; and what a sounding's share is rounded up to
 _MOST_OWED = 4 * _STAGES  # that earlier soundings may leave undone
 _PATIENCE = 48  # estimates of delay, for each of which one stage runs without time to spare
 _DOUBT = 0.97  # on a stage's time whenever it does not fit, since a stall may have been in that

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.forecast.learn.fit import principal_rows
+from safebeam.forecast.learn.basis import principal_rows
 from safebeam.numerics.arrays import Complexes, Flags, Reals
 
 _FEWEST_ROWS = 32  # that a covariance is learned from, and never fewer than the antennas
