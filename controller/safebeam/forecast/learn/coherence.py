@@ -22,6 +22,8 @@ _FEWEST, _RECENT = 6, 40  # estimates that are judged
 _SERIES, _BINS, _SUBBANDS = 12, 20, 32  # that are predicted, and those that they are drawn from
 _CHANCE = 2.5  # times what fitting a filter gains on white noise
 _FINER = 8  # points of a delay profile, for each subband
+_ROUNDS = 3  # of aligning profiles to their mean; 6 carry the same rate
+_FLOOR = 0.03  # of the mean power, which every delay is taken to have; 0.01 to 0.1 do as well
 _WIDEST_GAP = 64  # subbands
 _SURE = 0.75  # of full agreement between neighbours, from which a gap is believed
 
@@ -42,7 +44,7 @@ def compensation(
     """
     wide = rows.shape[1] > 1
     turnings = [(False, False)] * (coherent is not False)
-    turnings += [(True, False), (True, True)][: (coherent is not True) * (1 + wide)]
+    turnings += [(True, wide)] * (coherent is not True)
     turning = current.reading[:2] if current else turnings[-1]
     gain = current.reading[GAIN] if current else False
     places = current.places if current else np.arange(rows.shape[1]) - rows.shape[1] // 2.0
@@ -74,10 +76,9 @@ def chained(rows: Singles, places: Reals, reading: Reading) -> Reals:
     if reading[PHASE]:
         overlaps = np.vecdot(rows[:-1], rows[1:])
         if reading[SLOPE]:
-            offsets[1:, SLOPE] = _slopes(overlaps, places)
-            overlaps = overlaps * np.exp(-1j * offsets[1:, SLOPE, None] * places)
-        offsets[1:, PHASE] = np.angle(overlaps.sum(axis=1))
-        offsets = offsets.cumsum(axis=0)
+            offsets[:, SLOPE] = _slopes(rows, places)
+            overlaps = overlaps * np.exp(-1j * np.diff(offsets[:, SLOPE])[:, None] * places)
+        offsets[1:, PHASE] = np.angle(overlaps.sum(axis=1)).cumsum()
     if reading[GAIN]:
         levels = 0.5 * np.log(np.vecdot(rows, rows).real.sum(axis=1) + 1e-30)
         offsets[:, GAIN] = levels - levels[0]
@@ -92,18 +93,29 @@ def undoing(offsets: Reals, places: Reals) -> Singles:
     return factors
 
 
-def _slopes(overlaps: Singles, places: Reals) -> Reals:
-    """Each row's phase slope, at the peak of its delay profile."""
+def _slopes(rows: Singles, places: Reals) -> Reals:
+    """Each estimate's phase slope over the first's, by Whittle's likelihood of its delay profiles.
+
+    Each direction's profile stays while its paths turn, so this holds however fast they do. It is
+    the newest estimate's at first, and then the mean of all as they have been aligned.
+    """
     bins = (places - places[0]).astype(np.intp)
-    spread = np.zeros(
-        (len(overlaps), scipy.fft.next_fast_len(_FINER * (bins[-1] + 1))), np.complex64
-    )
-    spread[:, bins] = overlaps
-    profiles, length = np.abs(scipy.fft.fft(spread, overwrite_x=True)), spread.shape[1]
-    peaks, rows = profiles.argmax(axis=1), np.arange(len(overlaps))
-    before, top, after = (profiles[rows, (peaks + side) % length] for side in (-1, 0, 1))
-    peaks = peaks + 0.5 * (after - before) / (2 * top - before - after + 1e-30)
-    slopes: Reals = (2 * math.pi * peaks / length + math.pi) % (2 * math.pi) - math.pi
+    lags = np.arange(bins[-1] + 1, dtype=np.float32)
+    size, fine = (scipy.fft.next_fast_len(each * len(lags)) for each in (2, _FINER))
+    spread = np.zeros((len(rows), rows.shape[2], size), np.complex64)
+    spread[..., bins] = rows.mT
+    own = scipy.fft.ihfft(abs(scipy.fft.fft(spread, overwrite_x=True)) ** 2)[..., : len(lags)]
+    usual, each = own[-1], np.arange(len(rows))
+    for _ in range(_ROUNDS):
+        profiles = scipy.fft.hfft(usual, fine)
+        weights = scipy.fft.ihfft(1 / (profiles + _FLOOR * profiles.mean() + 1e-30))
+        costs = scipy.fft.hfft(np.vecdot(weights[:, : len(lags)], own, axis=-2), fine)
+        best = costs.argmin(axis=1)
+        before, least, after = (costs[each, (best + side) % fine] for side in (-1, 0, 1))
+        turns = (best + 0.5 * (before - after) / (before + after - 2 * least + 1e-30)) / fine
+        ramps = np.exp(2j * np.pi * turns.astype(np.float32)[:, None] * lags)
+        usual = np.vecdot(ramps[:, None], own, axis=0) / len(rows)
+    slopes: Reals = 2 * math.pi * ((turns - turns[0] + 0.5) % 1 - 0.5)
     return slopes
 
 
