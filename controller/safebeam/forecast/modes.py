@@ -22,6 +22,7 @@ class Work(NamedTuple):
     """The memory for one part at a time."""
 
     band: Singles
+    weighted: Singles  # the same, with each direction over its error
     halfway: Singles  # (subbands, directions)
     seen: Singles  # (tiles, modes) the coefficients of an estimate
     mean: Singles  # those of a forecast
@@ -39,6 +40,7 @@ def new_work(arena: Indices, track: Track) -> Work:
     (num_subbands, n), (_, depth, tiles, _, _) = track.newest.shape, track.modal.shape
     taps, modes = depth - LEADS[-1], len(track.delay) * n
     return Work(
+        scratch(arena, (num_subbands, n), np.complex64),
         scratch(arena, (num_subbands, n), np.complex64),
         scratch(arena, (num_subbands, n), np.complex64),
         scratch(arena, (tiles, modes), np.complex64),
@@ -96,6 +98,17 @@ def to_band(part: Part, track: Track, work: Work) -> None:
         rows = work.halfway[first : first + length, :kept]
         multiply(track.delay[:, : part.shapes], PLAIN, mean[: part.shapes, :kept], PLAIN, rows)
     multiply(work.halfway[:, :kept], PLAIN, track.space[:kept, :], PLAIN, work.band[:, :])
+
+
+@lean_kernel
+def to_weighted(part: Part, track: Track, noise: float, work: Work) -> None:
+    """From what `to_band` left in `work.halfway` to `work.weighted`."""
+    rows, space = work.halfway[:, : part.directions], track.space[: part.directions, :]
+    for j in range(len(space)):
+        weight = np.float32(1 / (work.sums[EXPECTED, j] + noise))
+        for s in range(len(rows)):
+            rows[s, j] *= weight
+    multiply(rows, PLAIN, space, PLAIN, work.weighted[:, :])
 
 
 @lean_kernel

@@ -39,27 +39,27 @@ def compensation(
 ) -> Staged[Compensation]:
     """For `rows`, (estimates, subbands, the strongest directions).
 
-    The `current` one's offsets fit forecasts, which is better than to fit the last estimate, so
-    they stay wherever the reading does.
+    The `current` one's offsets fit forecasts, which is better than to fit other estimates, so
+    they stay wherever the reading does. A band with a phase offset is taken to have a timing one
+    too: that costs little where it has none, and is hard to tell on a fast channel.
     """
-    wide = rows.shape[1] > 1
     turnings = [(False, False)] * (coherent is not False)
-    turnings += [(True, wide)] * (coherent is not True)
+    turnings += [(True, rows.shape[1] > 1)] * (coherent is not True)
     turning = current.reading[:2] if current else turnings[-1]
     gain = current.reading[GAIN] if current else False
     places = current.places if current else np.arange(rows.shape[1]) - rows.shape[1] // 2.0
 
-    def offsets(reading: Reading, last: int = 0) -> Reals:
+    def offsets(reading: Reading, last: int = 0, first: int | None = None) -> Reals:
         stay = [reading[:2] == turning] * 2 + [reading[GAIN] == gain]
         if current and all(stay):
             return current.offsets[-last:]
-        chain = chained(rows[-last:], places, reading)
+        chain = chained(rows[-last:, :first], places[:first], reading)
         return np.where(stay, current.offsets[-last:], chain) if current else chain
 
     reading = (*turning, gain)
     if len(rows) >= _FEWEST:
         readings = [*((*each, gain) for each in turnings), (*turning, not gain)]
-        tried = np.stack([offsets(each, _RECENT) for each in readings])
+        tried = np.stack([offsets(each, _RECENT, _SUBBANDS) for each in readings])
         likelihoods = yield from _likelihoods(rows[-_RECENT:], places, readings, tried)
         reading = readings[likelihoods.argmax()]
     yield "gaps"
@@ -71,7 +71,7 @@ def compensation(
 
 
 def chained(rows: Singles, places: Reals, reading: Reading) -> Reals:
-    """The offsets that fit each of `rows` to the one before, with none in the first."""
+    """The offsets of `rows` from the first. Each one's phase fits it to the one before."""
     offsets = np.zeros((len(rows), 3))
     if reading[PHASE]:
         overlaps = np.vecdot(rows[:-1], rows[1:])
@@ -109,12 +109,12 @@ def _slopes(rows: Singles, places: Reals) -> Reals:
     for _ in range(_ROUNDS):
         profiles = scipy.fft.hfft(usual, fine)
         weights = scipy.fft.ihfft(1 / (profiles + _FLOOR * profiles.mean() + 1e-30))
-        costs = scipy.fft.hfft(np.vecdot(weights[:, : len(lags)], own, axis=-2), fine)
+        costs = scipy.fft.hfft((own * weights[:, : len(lags)].conj()).sum(axis=1), fine)
         best = costs.argmin(axis=1)
         before, least, after = (costs[each, (best + side) % fine] for side in (-1, 0, 1))
         turns = (best + 0.5 * (before - after) / (before + after - 2 * least + 1e-30)) / fine
-        ramps = np.exp(2j * np.pi * turns.astype(np.float32)[:, None] * lags)
-        usual = np.vecdot(ramps[:, None], own, axis=0) / len(rows)
+        ramps = np.exp(-2j * np.pi * turns.astype(np.float32)[:, None] * lags)
+        usual = (own * ramps[:, None]).mean(axis=0)
     slopes: Reals = 2 * math.pi * ((turns - turns[0] + 0.5) % 1 - 0.5)
     return slopes
 

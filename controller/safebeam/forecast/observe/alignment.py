@@ -7,10 +7,12 @@ offset's. `learn.coherence` says which of the three are there.
 import cmath
 import math
 
+from safebeam.forecast.modes import Work
 from safebeam.forecast.observe.reading import is_sound
 from safebeam.forecast.state import Track
 from safebeam.numerics.arrays import Reals, Singles
 from safebeam.numerics.compiled import lean_kernel
+from safebeam.numerics.linalg import abs2
 
 PHASE, SLOPE, GAIN = range(3)
 
@@ -23,29 +25,24 @@ def distortion(offsets: Reals, place: float) -> complex:
 
 @lean_kernel
 def align(
-    track: Track,
-    index: int,
-    expected: Singles,
-    error: float,
-    wanted: tuple[bool, bool, bool],
-    overlaps: Singles,
+    track: Track, index: int, error: float, wanted: tuple[bool, bool, bool], work: Work
 ) -> None:
-    """Set the `wanted` offsets of the estimate at `index`, so that it fits the `expected` band.
+    """Set the `wanted` offsets of the estimate at `index`, so that it fits the forecast in `work`.
 
+    Phases go by the directions that are forecast best, since a strong one may be mostly surprise.
     The gain goes by energy, with the expected `error` in each subband, since a projection would
     shrink with every error of the prediction.
     """
     rows, offsets, energy, predicted = track.rows[index], track.offsets[index], 0.0, 0.0
+    overlaps, guide = work.halfway.reshape(-1), work.weighted if wanted[PHASE] else work.band
     for s in range(len(rows)):
         overlap = 0j
         for a in range(rows.shape[1] if is_sound(track, s) else 0):
             heard = 1.0 * track.heard[s, a]
-            seen, mean = heard * complex(rows[s, a]), heard * complex(expected[s, a])
-            overlap += seen * mean.conjugate()
-            energy += seen.real * seen.real + seen.imag * seen.imag
-            predicted += (
-                mean.real * mean.real + mean.imag * mean.imag + heard * error / rows.shape[1]
-            )
+            seen = heard * complex(rows[s, a])
+            overlap += seen * complex(guide[s, a]).conjugate()
+            energy += abs2(seen)
+            predicted += heard * (abs2(complex(work.band[s, a])) + error / rows.shape[1])
         overlaps[s] = overlap
     if wanted[SLOPE]:
         offsets[SLOPE] = _slope(overlaps, track.places)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from safebeam.forecast.modes import ENERGY, EXPECTED, Work, new_work, to_band, to_modes
+from safebeam.forecast.modes import ENERGY, EXPECTED, Work, new_work, to_band, to_modes, to_weighted
 from safebeam.forecast.observe.alignment import GAIN, PHASE, SLOPE, align, distortion
 from safebeam.forecast.observe.gate import has_changed, innovation, is_outlier, start_again, startle
 from safebeam.forecast.observe.reading import distance, read, screen
@@ -187,9 +187,11 @@ def _compensate(
     rows, offsets, error, heard = track.rows[index], track.offsets[index], 0.0, 0
     for variance in work.sums[EXPECTED]:
         error += part.usual * (variance + _noise(part, track, index))
+    if wanted[PHASE]:
+        to_weighted(part, track, _noise(part, track, index), work)
     for attempt in range(2):
         if wanted[PHASE] or wanted[GAIN]:
-            align(track, index, work.band, error, wanted, work.halfway.reshape(-1))
+            align(track, index, error, wanted, work)
         for s in range(0 if attempt else len(rows)):
             factor = distortion(offsets, track.places[s])
             work.misses[s] = distance(rows[s], track.heard[s], factor, work.band[s])
