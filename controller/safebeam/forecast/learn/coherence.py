@@ -40,11 +40,11 @@ def compensation(
     """For `rows`, (estimates, subbands, the strongest directions).
 
     The `current` one's offsets fit forecasts, which is better than to fit other estimates, so
-    they stay wherever the reading does. A band with a phase offset is taken to have a timing one
-    too: that costs little where it has none, and is hard to tell on a fast channel.
+    they stay wherever the reading does.
     """
+    wide = rows.shape[1] > 1
     turnings = [(False, False)] * (coherent is not False)
-    turnings += [(True, rows.shape[1] > 1)] * (coherent is not True)
+    turnings += [(True, False), (True, True)][: (coherent is not True) * (1 + wide)]
     turning = current.reading[:2] if current else turnings[-1]
     gain = current.reading[GAIN] if current else False
     places = current.places if current else np.arange(rows.shape[1]) - rows.shape[1] // 2.0
@@ -122,17 +122,21 @@ def _slopes(rows: Singles, places: Reals) -> Reals:
 def _likelihoods(
     rows: Singles, places: Reals, readings: list[Reading], offsets: Reals
 ) -> Staged[Reals]:
-    """The log likelihood of an estimate under each reading, over that of a record that is white.
+    """The log likelihood of an estimate under each reading: that of a record that is white in time,
+    which a sharper delay profile raises, and what predicting it gains.
 
-    It is that of the principal components of the strongest bins of delay, since one ray shows in
-    many bins, and must count once. The last reading differs from another only in the gain.
+    The gain is that of the principal components of the strongest bins of delay, since one ray shows
+    in many bins, and must count once. The last reading differs from another only in the gain.
     """
     yield "delays"
     rows, places = rows[:, :_SUBBANDS], places[:_SUBBANDS]
     centred = offsets - offsets.mean(axis=1, keepdims=True) * [0, 0, 1]  # so that volumes are kept
     bins = rows.T * undoing(centred, places).mT[:, None]
-    bins = scipy.fft.fft(bins, axis=2).reshape(len(readings), -1, len(rows))
-    strongest = np.vecdot(bins, bins).real.argsort(axis=1)[:, -_BINS:]
+    bins = scipy.fft.fft(bins, 2 * len(places), axis=2)
+    profiles = np.vecdot(bins, bins).real
+    volumes = np.log(profiles + _FLOOR * profiles[0].mean() + 1e-30).sum(axis=(1, 2)) / 2
+    bins = bins[:, :, ::2].reshape(len(readings), -1, len(rows))
+    strongest = profiles[..., ::2].reshape(len(readings), -1).argsort(axis=1)[:, -_BINS:]
     bins = bins[np.arange(len(readings))[:, None], strongest]
     yield "components"
     count, order = min(_SERIES, len(rows) // 3), min(len(rows) // 8 + 1, 4)
@@ -146,12 +150,13 @@ def _likelihoods(
     sharpness = 2 * np.maximum(powers / errors - 1, 0).sum(axis=1, keepdims=True)  # in each offset
     spreads = np.diff(offsets, axis=1).var(axis=1) * [0, places.var(), 1] + [2 * math.pi, 0, 0]
     prices = 0.5 * np.add(np.log1p(sharpness * spreads), [0, 1, 1]) * readings
-    powers[-1] = powers[readings.index((*readings[-1][:2], not readings[-1][GAIN]))]
+    twin = readings.index((*readings[-1][:2], not readings[-1][GAIN]))
+    powers[-1], volumes[-1] = powers[twin], volumes[twin]
     gains = np.log((powers + floor) / errors).sum(axis=1)
     # Scrambled phases leave a record white, so real ones must predict it better than by chance.
     white = gains < _CHANCE * (series.shape[1] + 1) * order / len(rows)
     refuted = white & ~np.array(readings)[:, PHASE]
-    found: Reals = gains - prices.sum(axis=1) - 1e9 * refuted
+    found: Reals = gains - volumes - prices.sum(axis=1) - 1e9 * refuted
     return found
 
 
