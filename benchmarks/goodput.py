@@ -59,7 +59,7 @@ class OnOurForecast(ZeroForcing):
         cell.observe(slots, csi.H, None, zeros + csi.csi_time_ms, zeros + NOISE)
         report(cell.state.users, slots, zeros, zeros, True)  # which vouches for any spectrum
         request, _ = cell.foresee(slots, self._demands, csi[5:7])
-        list(cell.refits.stages())
+        cell.refits.catch_up()
         return super().solve(csi._replace(H=request.band.H.copy()))
 
 
