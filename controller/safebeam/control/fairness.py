@@ -12,16 +12,22 @@ _STARVED = 0.002  # of the best usual rate; a terminal with less counts as havin
 
 
 @lean_kernel
+def _mean_rate(terminal: User) -> float:
+    """Over its own time in the pool, or a newcomer would be owed a whole memory's worth."""
+    return float(terminal.usual_rate / (terminal.tenure + 1e-12))
+
+
+@lean_kernel
 def best_rate(users: Users, slots: Indices) -> float:
     best = 0.0
     for slot in slots:
-        best = max(best, users[users[slot].terminal].usual_rate)
+        best = max(best, _mean_rate(users[users[slot].terminal]))
     return best
 
 
 @lean_kernel
 def rate_weight(terminal: User, best: float) -> float:
-    return float(1 / max(terminal.usual_rate, _STARVED * best + 1e-9))
+    return float(1 / max(_mean_rate(terminal), _STARVED * best + 1e-9))
 
 
 @lean_kernel
@@ -35,7 +41,9 @@ def fade(users: Users, pool: Indices, layers: int, decision: int) -> float:
     weight = 1 / max(_RATE_MEMORY, _TURNS * len(pool) / layers)
     for slot in pool:
         terminal = users[users[slot].terminal]
-        terminal.usual_rate *= 1 - weight * (terminal.decision != decision)
+        fading = weight * (terminal.decision != decision)
+        terminal.usual_rate *= 1 - fading
+        terminal.tenure += fading * (1 - terminal.tenure)
         terminal.decision = decision
     return weight
 

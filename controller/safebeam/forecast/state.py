@@ -55,6 +55,7 @@ USER = np.dtype(
         # Fairness.
         ("decision", "i8"),  # the last that it was counted in
         ("usual_rate", "f8"),
+        ("tenure", "f8"),  # the share of that average's memory which it has filled
         ("starved", "f8"),  # the share of overloaded decisions that left it out
     ],
     align=True,

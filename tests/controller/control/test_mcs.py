@@ -80,6 +80,16 @@ def test_a_row_may_change_its_terminal_or_be_forgotten():
     assert (again >= 0).mean(0).min() > 0.3
 
 
+def test_a_newcomer_to_a_large_pool_does_not_crowd_the_others_out():
+    rays, control, sent = Rays(4, 3), controller(1), []
+    for t in range(900):
+        users = [0, 1, 2 + (t >= 600)]
+        control.observe(rays.raw(t), csi_time_ms=t, user_ids=users)
+        made = control.decide([*users, *range(100, 200)], apply_time_ms=t + 1)
+        sent.append(made.mcs[:3] >= 0)
+    np.testing.assert_allclose(np.mean(sent[650:], axis=0), 1 / 3, atol=0.15)
+
+
 @pytest.mark.parametrize("gap_db", [0.5, 4])
 @pytest.mark.parametrize(("target", "count"), [(0.1, 900), (0.01, 4000)])
 def test_late_reports_bring_block_errors_to_the_target(target, count, gap_db):
