@@ -75,7 +75,7 @@ def _band(endpoint: str) -> Generator[float, None, None]:
                 H = np.where(comb, H, np.nan)
                 client.send_sounding(Sounding(now, H, np.full(4, now), users, **parts))
             beams = exchange(client, Request(now, users + _SILENT, (now + 1) % _FRAME))
-            client.send_report(OutageReport(now, users, (1,) * 4, (int(slot % 200 == 0),) * 4))
+            client.send_report(OutageReport(now, users, (1,) * 4, (int(slot % 10 == 0),) * 4))
             yield float(np.mean(beams.mcs[:4] >= 0))
 
 
