@@ -54,6 +54,7 @@ class Server:
         self._needed = threading.Condition(self._lock)
         self._threads = 0  # that have been started for the socket and the jobs
         self._spare = 0  # those of them that sleep until they are needed
+        self._called = False  # whether one has been woken or started, and has yet to take the lock
         self._running = 0  # jobs, and the warm-up
         self._stepping = 0  # those of the jobs that are updates, soundings or requests
         self._watched = False  # whether a thread waits on the socket
@@ -115,12 +116,20 @@ class Server:
             self._collector.tend(self._stepping > 0, closed_cells)
 
     def _call_thread(self) -> None:
-        """Wake a spare thread, or start one, to take the next job or to watch the socket."""
+        """Wake a spare thread, or start one, to take the next job or to watch the socket.
+
+        A thread that is on its way calls the next itself, if there is work for two. Calling more
+        meanwhile would start threads that nothing needs, and each keeps its own working memory.
+        """
+        if self._called:
+            return
         if self._spare:
             self._spare -= 1
+            self._called = True
             self._needed.notify()
         elif self._threads < self._max_threads:
             self._threads += 1
+            self._called = True
             self._start(self._work)
 
     def _start(self, task: Callable[[], None]) -> None:
@@ -142,6 +151,7 @@ class Server:
         """
         waiting = self.switchboard.waiting
         with self._lock:
+            self._called = False
             waited_s = self._unseen_wait_s()
             while not self._stopping:
                 drained = self._read(waited_s)
@@ -154,6 +164,7 @@ class Server:
                 elif self._watched:
                     self._spare += 1
                     self._needed.wait()
+                    self._called = False
                     waited_s = self._unseen_wait_s()
                 else:
                     waited_s = self._watch(_TICK_S if drained else 0.0)
