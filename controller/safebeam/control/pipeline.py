@@ -21,15 +21,19 @@ class Pipeline:
     def decide(self, call: Call, cell: Cell) -> Decision:
         settings = self._settings
         deadlines = self._slack.deadlines(call.began, call.budget_s)
-        decision = self._decide_plain(call, cell, deadlines)
-        if decision is not None:
-            return decision
+        forecast = None
+        if plain.is_plain(call, settings):
+            forecast = self._as_given(call, cell)
+            decision = self._decide_plain(call, forecast, deadlines)
+            if decision is not None:
+                return decision
 
         layers = choose(call, cell, settings)
         if not layers.group.rows:
             self._refit(call, cell, deadlines.extra)
             return nobody_served(call, cell, layers, 1e3 * (self._clock() - call.began))
-        forecast = self._forecast(call, cell, layers)
+        if forecast is None:
+            forecast = self._forecast(call, cell, layers)
         request = pose(call, layers, forecast, settings)
         predicted = self._clock()
 
@@ -51,9 +55,11 @@ class Pipeline:
         )
         return among_all(decision_of(plan, promises, stages, call.wide), call, cell, layers)
 
-    def _decide_plain(self, call: Call, cell: Cell, deadlines: Deadlines) -> Decision | None:
-        """None unless the call is `plain`, and the method serves all of its users."""
-        problem = plain.plain_problem(call, cell, self._settings)
+    def _decide_plain(
+        self, call: Call, forecast: Forecast, deadlines: Deadlines
+    ) -> Decision | None:
+        """None unless the method serves all users of a `plain` call."""
+        problem = plain.problem_of(call, forecast)
         if problem is None:
             return None
         posed = self._clock()
@@ -72,13 +78,20 @@ class Pipeline:
         return plain.decision_of(solution, served, call, stages)
 
     def _forecast(self, call: Call, cell: Cell, layers: Layers) -> Forecast:
-        slots = layers.group.slots
-        demands = layers.demands
-        width = self._settings.subband_width
-        if call.given is not None and demands.whole is not None:
-            return cell.forecaster.as_given(slots, call.given, demands.whole, width)
+        if call.given is not None:
+            return self._as_given(call, cell)
         statement = statement_of(layers, self._settings)
-        return cell.forecaster.forecast(slots, statement, call.window, demands.stated, width)
+        stated = layers.demands.stated
+        width = self._settings.subband_width
+        return cell.forecaster.forecast(layers.group.slots, statement, call.window, stated, width)
+
+    def _as_given(self, call: Call, cell: Cell) -> Forecast:
+        """For a call that gives its channels, in which every user is designed for."""
+        whole = call.demands.whole
+        assert call.given is not None
+        assert whole is not None
+        width = self._settings.subband_width
+        return cell.forecaster.as_given(call.known.slots, call.given, whole, width)
 
     def _refit(self, call: Call, cell: Cell, deadline: float) -> None:
         """It ends, since each stage pays off one of the stages that the soundings owe."""

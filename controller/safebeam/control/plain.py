@@ -6,26 +6,27 @@ and no back-off to apply. So it is solved as it is given, and pays for none of t
 
 import numpy as np
 
-from safebeam.control.call import Call, Cell, Settings
+from safebeam.control.call import Call, Settings
 from safebeam.control.decision import Decision, StageTimes, no_mcs
+from safebeam.forecast.forecaster import Forecast
 from safebeam.numerics.arrays import Flags
 from safebeam.problem import Problem
 from safebeam.solution import Solution
 
 
-def plain_problem(call: Call, cell: Cell, settings: Settings) -> Problem | None:
-    """None unless the call is plain, and every user's row holds a channel."""
-    demands = call.demands
-    if call.given is None or demands.whole is None or call.wide:
-        return None
+def is_plain(call: Call, settings: Settings) -> bool:
+    if call.given is None or call.demands.whole is None or call.wide:
+        return False
     if settings.for_rate or settings.learning:
+        return False
+    return not any(row.loop.backoff_db for row in call.known.rows)
+
+
+def problem_of(call: Call, forecast: Forecast) -> Problem | None:
+    """The problem of a plain call. It is None if any user's row holds only noise."""
+    if not all(forecast.eligible[0].tolist()):
         return None
-    for row in call.known.rows:
-        if row.loop.backoff_db:
-            return None
-    if not cell.forecaster.all_heard(call.known.slots, call.given, demands.whole):
-        return None
-    return Problem(call.given[0], *demands.template[1:])
+    return Problem(forecast.H[0], *call.demands.template[1:])
 
 
 def decision_of(solution: Solution, served: Flags, call: Call, stages: StageTimes) -> Decision:

@@ -8,7 +8,7 @@ from safebeam.control.plan import Plan
 from safebeam.control.power.ladder import Ladder
 from safebeam.control.rate import MostRate
 from safebeam.control.request import Request
-from safebeam.design.antennas import LiveAntennas, may_have_dead
+from safebeam.design.antennas import Layout, LiveAntennas, may_have_dead
 from safebeam.problem import Problem
 from safebeam.solution import Solution
 
@@ -25,7 +25,7 @@ class Planner:
         self._objective = objective
         self._fallback = Fallback(clock, engine)
         self._holds = isinstance(objective, Ladder)
-        self._layout: tuple[int, int, bytes] | None = None
+        self._layout: Layout | None = None
 
     def prepare(self, samples: list[Request]) -> None:
         self._objective.prepare(samples)
@@ -43,7 +43,7 @@ class Planner:
         solution = self._objective.serve_all(problem, serials, deadlines)
         if solution is None or solution.W is None:
             return None
-        self._note_layout((1, len(solution.W), b""))
+        self._note_layout(Layout(subbands=1, antennas=len(solution.W)))
         self._fallback.keep(solution.W[None], solution.power, serials, holds=True)
         return solution
 
@@ -59,7 +59,7 @@ class Planner:
             plan.solution = live.solution(plan.solution)
         return plan
 
-    def _note_layout(self, layout: tuple[int, int, bytes]) -> None:
+    def _note_layout(self, layout: Layout) -> None:
         if layout != self._layout:
             self._fallback.forget()
             self._layout = layout

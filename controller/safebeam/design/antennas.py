@@ -5,6 +5,7 @@ An antenna is *dead* if its cap is far under the others', and too low to be of u
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,20 @@ _LOW_CAP = 1e-3  # as a share of the highest cap; an antenna with more is never 
 _USELESS_SNR = 1e-4
 
 
+class Layout(NamedTuple):
+    """It is equal for bands with the same subbands, antennas and dead ones."""
+
+    subbands: int
+    antennas: int
+    live: bytes = b""  # a flag for each antenna, if any is dead
+
+
 class LiveAntennas:
     """A band without its dead antennas, and the way back to all of them.
 
     Attributes:
         band: The one to design for. It is the one that was given, if no antenna is dead.
-        layout: A key that is equal for bands with the same subbands, antennas and dead ones.
+        layout: That of the band that was given.
     """
 
     def __init__(self, band: Band) -> None:
@@ -33,7 +42,7 @@ class LiveAntennas:
         self._caps = caps
         self._live = live
         which_live = b"" if live is None else live.tobytes()
-        self.layout = (len(band.H), len(caps), which_live)
+        self.layout = Layout(len(band.H), len(caps), which_live)
         self.band = band
         if live is not None:
             self.band = band._replace(

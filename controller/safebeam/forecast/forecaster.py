@@ -97,11 +97,6 @@ class Forecaster:
             denoise(state, slots, outlook)
         return self._posed(slots, outlook, stated, width)
 
-    def all_heard(self, slots: Indices, H: Complexes, whole: Errors) -> bool:
-        """Whether each row of mean channels `H` holds a channel, and not only noise."""
-        eligible, _ = detect_given(self._state.users, slots, H, whole)
-        return all(eligible.ravel().tolist())
-
     def as_given(self, slots: Indices, H: Complexes, whole: Errors, width: float) -> Forecast:
         """For mean channels `H` whose `whole` error is known, which need no past."""
         if width == 0 or len(H) == 1:

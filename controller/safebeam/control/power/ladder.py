@@ -67,9 +67,10 @@ class Ladder:
         else:
             self._rungs = [rung(chosen, conic)]
         self._names = [*(each.name for each in self._rungs), floor]
-        self._crowded = False  # whether the last subband left anyone out
-        self._leads = chosen.method.safe and engine != "conic" and not self._loads  # may go first
-        self._all_served = True  # by the last plan
+        newton_over_soc = engine != "conic" and self._floor is not None and not self._loads
+        self._may_lead = newton_over_soc and chosen.method.safe and bool(self._rungs)
+        self._all_served = True  # by the last plan, whichever rung made it
+        self._crowded = False  # whether the method itself could not serve all of its last subband
         self.kernels: tuple[str, ...] = (
             (*chosen.kernels, "lanes") if self._loads else chosen.kernels
         )
@@ -87,9 +88,7 @@ class Ladder:
         self, problem: Problem, serials: list[int], deadlines: Deadlines
     ) -> Solution | None:
         """The method's safe beams for a lone subband, unless it is likely to be overloaded."""
-        if self._floor is None or not (self._leads and self._rungs) or _is_too_large(problem):
-            return None
-        if self._crowded or not self._all_served:
+        if not self._method_leads(problem):
             return None
         deadline = deadlines.safe
         if deadline < math.inf:
@@ -105,21 +104,24 @@ class Ladder:
         """Without a deadline it never reads the clock."""
         band = request.band
         hurried = deadlines.safe < math.inf
-        alone = not self._rungs or _is_too_large(band)
-        if hurried and self._all_served and not alone:
+        if hurried and len(band.H) == 1 and self._method_leads(band):
             first = self._method_first(request, deadlines)
             if first is not None:
                 return first
-        plan = self._floor_first(request, deadlines, alone)
+        plan = self._floor_first(request, deadlines)
         self._all_served = plan.sinr is None and bool(plan.powers[request.eligible].all())
         self._crowded &= not self._all_served
         return plan
+
+    def _method_leads(self, work: Problem | Band) -> bool:
+        """Whether the method should go before the floor, on a lone subband."""
+        return self._may_lead and self._all_served and not _is_too_large(work)
 
     def _method_first(self, request: Request, deadlines: Deadlines) -> Plan | None:
         """None unless it serves every user of a lone subband."""
         band = request.band
         users = request.eligible[0].nonzero()[0]
-        if self._floor is None or not self._leads or len(band.H) > 1 or not len(users):
+        if not len(users):
             return None
         deadline = self._leading_deadline(band, deadlines)
         rung = self._rungs[0]
@@ -132,9 +134,10 @@ class Ladder:
         assert self._floor is not None
         return min(deadlines.extra, deadlines.safe - self._floor.usual_seconds(work))
 
-    def _floor_first(self, request: Request, deadlines: Deadlines, alone: bool) -> Plan:
+    def _floor_first(self, request: Request, deadlines: Deadlines) -> Plan:
         band = request.band
         hurried = deadlines.safe < math.inf
+        alone = not self._rungs or _is_too_large(band)  # the floor, that is
         if self._floor and (hurried or alone or self._loads or len(band.H) > 1):
             began = self._clock() if hurried else 0.0
             plan = self._floor.design(request, deadlines.safe)
