@@ -13,11 +13,19 @@ longer fall, which bounds the errors in the long run; docs/controller.md gives t
 
 import math
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 LIMIT_DB = 30.0  # a user that needs this much is refused, but for a block now and then
 
-_MOST_CREDIT_DB = 10.0  # that reports can add to the model's SINR
 AIM = 0.95  # of the target; the rest pays for the probes of a user who is refused
+
+_MOST_RATE_CREDIT_DB = 10.0  # that reports can add to the SINR from which a rate is chosen
+# Under the least power, so much credit loosens the design by a standard deviation of the SINR. With
+# less, one burst of errors would undo all credit and cost power too. More is slower to take back.
+_CREDIT_PER_DEVIATION_DB = 2.0
+_MOST_TARGET_CREDIT_DB = 3 * _CREDIT_PER_DEVIATION_DB
+_LOOSEST = 0.9  # outage that credit may ask of the model
+_NORMAL = NormalDist()
 
 # They were tuned on recorded runs, for the most goodput at the target. Each is shared among the
 # blocks in flight, since more would overshoot and lose blocks in bursts.
@@ -89,10 +97,12 @@ class OuterLoop:
     """For one terminal under the rate objective, and otherwise for one user.
 
     Attributes:
-        backoff_db: Taken off a rate's SINR, or added to a target. Credit is negative.
+        most_credit_db: More than this could not be used, and would only delay the way back.
         clean: The errors that were expected since the last one came.
+        backoff_db: Taken off a rate's SINR, or added to a target. Credit is negative.
     """
 
+    most_credit_db: float
     clean: float = 0.0
     backoff_db: float = 0.0
     reports: Reports = field(default_factory=Reports)
@@ -166,7 +176,7 @@ class OuterLoop:
         self._last_good = not errors
         aim = AIM * self._target * self._aim_share
         # Successes at the highest index say nothing of how much more could be sent.
-        least_db = min(self.backoff_db, 0.0) if self._capped else -_MOST_CREDIT_DB
+        least_db = min(self.backoff_db, 0.0) if self._capped else -self.most_credit_db
         self._steer(blocks, errors, aim, self._target, self._gentle_db(), least_db)
         at_least = self.backoff_db <= least_db
         least_debt = min(self._debt, 0.0) if at_least else -_MOST_SAVED * self._most_debt()
@@ -181,12 +191,6 @@ class OuterLoop:
             self._in_flight = 1.0
             self._debt = 0.0
             self._steer(1.0, missed, AIM * fair, fair, weight * _GENTLE_DB, least_db=0.0)
-
-    def limit_credit(self, most_db: float) -> None:
-        """More than this could not be used, and would only delay the way back."""
-        if self.backoff_db <= -most_db:
-            self.backoff_db = -most_db
-            self._debt = max(self._debt, 0.0)
 
     def _steer(
         self,
@@ -238,4 +242,15 @@ class OuterLoop:
 
 def new_loop(for_rate: bool) -> OuterLoop:
     """A rate starts out cautious, so its loop descends from the start, until the first error."""
-    return OuterLoop(clean=_PLAINLY_CLEAN_ERRORS if for_rate else 0.0)
+    if for_rate:
+        return OuterLoop(_MOST_RATE_CREDIT_DB, clean=_PLAINLY_CLEAN_ERRORS)
+    return OuterLoop(_MOST_TARGET_CREDIT_DB)
+
+
+def loosened(outage: float, backoff_db: float) -> float:
+    """The outage to design for under the least power. Credit loosens it, and not the SINR."""
+    if backoff_db >= 0 or outage >= _LOOSEST:
+        return outage
+    deviations = -backoff_db / _CREDIT_PER_DEVIATION_DB
+    looser = _NORMAL.cdf(_NORMAL.inv_cdf(outage) + deviations)
+    return min(max(looser, outage), _LOOSEST)

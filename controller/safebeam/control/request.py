@@ -1,25 +1,15 @@
 """From the users' forecast to what the engines are asked for, with the outer loop's back-offs."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.band import Band, Errors
+from safebeam.band import Band
 from safebeam.control.call import Call, Settings
 from safebeam.control.choice import Layers, spans_band, terminal_numbers, worths_of
-from safebeam.control.outer_loop import LIMIT_DB
+from safebeam.control.outer_loop import LIMIT_DB, loosened
 from safebeam.forecast.forecaster import Forecast, given_outlook
-from safebeam.forecast.predict.posing import error_power
-from safebeam.numerics import normal
 from safebeam.numerics.arrays import Flags, Indices, Reals
-from safebeam.numerics.compiled import lean_kernel
-
-# The range of a standard deviation of the SINR, by which credit in dB becomes a looser outage.
-_LEAST_DEVIATION_DB = 0.1
-_MOST_DEVIATION_DB = 3.0
-_MOST_CREDIT = 3.0  # such deviations
-_LOOSEST = 0.9  # outage that credit may ask of the model
 
 
 class RateTerms(NamedTuple):
@@ -60,7 +50,7 @@ def pose(call: Call, layers: Layers, forecast: Forecast, settings: Settings) -> 
     if max(loop_db) >= LIMIT_DB:
         forecast.eligible[:, np.greater_equal(loop_db, LIMIT_DB)] = False
     if min(loop_db) < 0 and not settings.for_rate:
-        outage = _loosened(layers, forecast)
+        outage = np.array(list(map(loosened, outage.tolist(), loop_db)))
     sinr = np.empty(forecast.eligible.shape)
     sinr[:] = demands.sinr if settings.for_rate else demands.sinr * backoffs
     caps = demands.max_power, demands.max_antenna_power
@@ -90,45 +80,3 @@ def _rate_terms(call: Call, layers: Layers, forecast: Forecast, settings: Settin
         max_mcs=None if call.max_mcs is None else call.max_mcs[layers.group.places],
         together=spans_band(settings, call.known.rows),
     )
-
-
-def _loosened(layers: Layers, forecast: Forecast) -> Reals:
-    """The outages to design for. Credit loosens them, and the targets stay as they are."""
-    demands = layers.demands
-    loops = [row.loop for row in layers.group.rows]
-    credits_db = np.array([max(-loop.backoff_db, 0.0) for loop in loops])
-    outage = demands.outage.copy()
-    usable_db = np.empty(len(loops))
-    loosen(forecast.errors, forecast.powers, demands.sinr, credits_db, outage, usable_db)
-    for loop, most_db in zip(loops, usable_db.tolist(), strict=True):
-        loop.limit_credit(most_db)
-    return outage
-
-
-@lean_kernel
-def loosen(
-    errors: Errors, powers: Reals, sinr: Reals, credits_db: Reals, outage: Reals, usable_db: Reals
-) -> None:
-    """Raise each `outage` by its user's credit, and write the most credit that could be used."""
-    for k, target in enumerate(outage):
-        deviation_db = _deviation_db(errors, k, powers[k], sinr[k] * math.sqrt(len(sinr) - 1))
-        usable_db[k] = _MOST_CREDIT * deviation_db
-        if credits_db[k] > 0:
-            credit = min(credits_db[k] / deviation_db, _MOST_CREDIT)
-            looser = normal.tail(normal.deviations(target) - credit)
-            outage[k] = max(min(looser, _LOOSEST), target)
-
-
-@lean_kernel
-def _deviation_db(errors: Errors, k: int, power: float, leaking: float) -> float:
-    """Roughly a user's standard deviation of SINR: from its signal, and from what leaks in."""
-    _, rank, n = errors.modes.shape
-    white = 2 * errors.unit_variance[k] * errors.spread[k] ** 2
-    error = error_power(errors, k)
-    along = white + max(error - n * white, 0.0) / min(max(rank, 1), 3)
-    signal = power + along
-    if not signal > 0:
-        return _MOST_DEVIATION_DB
-    variance = 2 * along / signal + (leaking * error / n / signal) ** 2
-    deviation_db = 10 / math.log(10) * math.sqrt(variance)
-    return min(max(deviation_db, _LEAST_DEVIATION_DB), _MOST_DEVIATION_DB)

@@ -94,7 +94,6 @@ def warm_control() -> None:
     cell, call = _small_cell(GaussianError(1e-4))
     band = samples(call.demands, 2)[0].band
     layers = choose(call, cell, _SETTINGS)
-    layers.group.rows[0].loop.backoff_db = -0.1  # a credit, which has a kernel of its own
     forecast = cell.forecaster.as_given(layers.group.slots, band.H, call.demands.stated, 0.0)
     request = pose(call, layers, forecast, _SETTINGS)
     plan = plan_of("", plain_beams(band.problem(), band.H), np.zeros((2, 2)))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import safebeam as sb
 from benchmarks.goodput import surprises
-from safebeam.control.outer_loop import LIMIT_DB, new_loop
+from safebeam.control.outer_loop import LIMIT_DB, loosened, new_loop
 from tests.controller.forecast.bands import NOISE, VARIANCE, Rays, sinr
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -51,6 +51,30 @@ def test_one_error_among_the_usual_moves_it_gently():
     loop = new_loop(for_rate=False)
     run(loop, ([-99] * 9 + [99]) * 20)
     assert abs(loop.backoff_db) < 0.5
+
+
+def test_a_burst_of_outages_that_credit_has_caused_takes_back_credit_and_adds_no_power():
+    loop = new_loop(for_rate=False)
+
+    def window(outages):
+        loop.note_promise(TARGET, 1.0, capped=False)
+        loop.note_report(20, outages)
+
+    for _ in range(1000):
+        window(0)
+    assert loosened(TARGET, loop.backoff_db) == 0.9
+    window(20)
+    assert TARGET < loosened(TARGET, loop.backoff_db) < 0.9
+    window(20)
+    window(20)
+    assert loosened(TARGET, loop.backoff_db) == TARGET
+
+
+@given(st.floats(1e-12, 1), st.floats(-6, 30))
+def test_only_credit_loosens_an_outage(outage, backoff_db):
+    looser = loosened(outage, backoff_db)
+    assert outage <= looser <= max(outage, 0.9)
+    assert backoff_db < 0 or looser == outage
 
 
 @SEEDS
