@@ -12,8 +12,9 @@ from benchmarks.common import flags
 from benchmarks.common.bands import LARGE, MEDIUM, SMALL, Band, rzf, time_plain_steps
 from benchmarks.common.tables import row, table
 from benchmarks.common.timing import seconds
-from safebeam.numerics.arrays import Flags, Reals
+from safebeam.numerics.arrays import Complexes, Reals
 from safebeam_sim.radio import Link
+from safebeam_sim.radio.sinr import below, sinr_db
 from safebeam_sim.scenario import make_scenario
 
 _BANDS = (SMALL, MEDIUM, LARGE)
@@ -28,6 +29,13 @@ class Phases(NamedTuple):
     decide: Reals
     tidy: Reals
     rzf: Reals  # on the same estimates
+
+
+class Kept(NamedTuple):
+    """What became of the promises that were timed, on the true channel."""
+
+    served: float
+    worst_outage: float  # of any user, when it was served
 
 
 def link_for(band: Band, clusters: int, objective: str) -> Link:
@@ -55,24 +63,40 @@ def with_caps(spec: sb.Spec, band: Band) -> sb.Spec:
     return replace(spec, max_power=cap, max_antenna_power=1.5 * cap / band.antennas)
 
 
-def time_phases(band: Band, clusters: int, objective: str, steps: int) -> tuple[Phases, float]:
-    """Time a controller that forecasts, once it has settled. Return the share served too."""
+def judge(decision: sb.Decision, truth: Complexes, spec: sb.Spec, objective: str) -> Reals:
+    """Each user's share of the band with a promise, and with a broken one."""
+    achieved_db = sinr_db(truth, decision.W, spec.noise_power)
+    if objective == "power":
+        broken = decision.served & below(achieved_db, decision.sinr_db)
+        return np.mean([decision.served, broken], axis=1)
+    rates = np.log2(1 + 10 ** (achieved_db / 10)).mean(axis=0)
+    return np.array([decision.rate > 0, rates < decision.rate], float)
+
+
+def time_phases(band: Band, clusters: int, objective: str, steps: int) -> tuple[Phases, Kept]:
+    """Time a controller that forecasts one step ahead, once it has settled."""
     link = link_for(band, clusters, objective)
     spec = with_caps(link.spec, band)
     controller = sb.Controller(spec, "loading", objective=objective, tidies=False)
     times = []
-    served: list[Flags] = []
+    decisions: list[sb.Decision] = []
+    verdicts = []
 
     def decide(now_ms: int) -> None:
-        served.append(controller.decide(apply_time_ms=now_ms + 1).served)
+        decisions.append(controller.decide(apply_time_ms=now_ms + 1))
 
     for now_ms in range(_SETTLE + steps):
-        H = link.take(1).csi[0]
+        slot = link.take(1)
+        if decisions:
+            verdicts.append(judge(decisions.pop(), slot.H[0], spec, objective))
+        H = slot.csi[0]
         observe_s = seconds(controller.observe, H, csi_time_ms=now_ms)
         decide_s = seconds(decide, now_ms)
         tidy_s = seconds(controller.tidy)
         times.append((observe_s, decide_s, tidy_s, seconds(rzf, H)))
-    return Phases(*np.transpose(times[_SETTLE:])), float(np.mean(served[_SETTLE:]))
+    promised, broken = np.mean(verdicts[_SETTLE:], axis=0)
+    kept = Kept(promised.mean(), np.max(broken / np.maximum(promised, 1e-9)))
+    return Phases(*np.transpose(times[_SETTLE:])), kept
 
 
 def print_plain_steps(steps: int) -> None:
@@ -95,9 +119,10 @@ def print_forecasting_steps(steps: int) -> None:
         "`tidy`",
         "`decide`, p99 over median",
         "Served",
+        "The worst user's outage when served",
     )
     for clusters, band, objective in product(_SPREADS_DEG, _BANDS, ("power", "rate")):
-        phases, served = time_phases(band, clusters, objective, steps)
+        phases, kept = time_phases(band, clusters, objective, steps)
         rzf_s = np.median(phases.rzf)
         multiples = np.mean([phases.observe, phases.decide, phases.tidy], axis=1) / rzf_s
         row(
@@ -108,7 +133,8 @@ def print_forecasting_steps(steps: int) -> None:
             f"{multiples.sum():.1f}×",
             *(f"{multiple:.1f}×" for multiple in multiples),
             f"{np.quantile(phases.decide, 0.99) / np.median(phases.decide):.1f}×",
-            f"{served:.1%}",
+            f"{kept.served:.1%}",
+            f"{kept.worst_outage:.1%}",
         )
 
 

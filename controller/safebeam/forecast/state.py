@@ -74,6 +74,7 @@ PART = np.dtype(
         ("inherits", "?"),  # whether it began with the motion of the one before
         ("unit", "f8"),  # of `Track.rows`
         # The model.
+        ("fitted", "i8"),  # `taken`, as of the record that it was fitted to
         ("due", "i8"),  # `taken`, when it is to be fitted again
         ("followed", "i8"),  # `taken`, when its spectra last took a step
         ("knots", "i8"),  # of `Track.correlations` that agree with those
@@ -109,6 +110,7 @@ SCORES = np.dtype(
         ("promised", "f8"),  # and their own
         ("strayed", "f8"),  # the error along them, times their power
         ("implied", "f8"),  # the same, if directions erred independently
+        ("surplus", "f8"),  # the model's last few errors, less the usual ones, in all directions
     ]
 )
 
@@ -140,6 +142,7 @@ class Track(NamedTuple):
     # The model.
     compensated: Flags  # (3,) which of those offsets are found anew in each estimate
     places: Reals  # (subbands,) in frequency, about their middle
+    covariance: Singles  # (antennas, antennas) of the rows, in this record and in earlier ones
     space: Singles  # (directions, antennas) orthonormal, and the strongest first
     delay: Singles  # (subbands of a tile, shapes) likewise
     powers: Reals  # (directions,) in a subband, without the noise
@@ -199,6 +202,7 @@ def new_track(subbands: Indices, n: int) -> Track:
         modal=np.zeros((groups, depth, tiles, 2, WIDTH), np.float32),
         compensated=np.zeros(3, np.bool_),
         places=np.arange(width, dtype=np.float64) - width // 2,
+        covariance=np.zeros((n, n), np.complex64),
         space=np.zeros((n, n), np.complex64),
         delay=np.zeros((length, length), np.complex64),
         powers=np.zeros(n),

@@ -20,11 +20,17 @@ _INSTANT = 0.45  # the weight of the covariance at one instant; from 0.2 to 1 ha
 _SHAPING = 8  # directions from which the shapes are found; 16 carry the same rate
 
 
-def principal_rows(rows: Singles) -> tuple[Singles, Reals]:
-    """The orthonormal rows along which `rows` have the most power, and that, strongest first."""
+def covariance_of(rows: Singles) -> Singles:
+    """The mean of ``row.T @ row.conj()``, over a sample of the `rows`."""
     sample = rows[:: _stride(len(rows))]
-    powers, columns = np.linalg.eigh(sample.T @ sample.conj())
-    return np.ascontiguousarray(columns[:, ::-1].T), powers[::-1] / max(len(sample), 1)
+    covariance: Singles = sample.T @ sample.conj() / max(len(sample), 1)
+    return covariance
+
+
+def principal_rows(covariance: Singles) -> tuple[Singles, Reals]:
+    """The orthonormal rows along which there is the most power, and that, strongest first."""
+    powers, columns = np.linalg.eigh(covariance)
+    return np.ascontiguousarray(columns[:, ::-1].T), powers[::-1]
 
 
 def _stride(num_samples: int) -> int:

@@ -10,7 +10,13 @@ import numpy as np
 
 from safebeam.forecast.ageing import Ageing
 from safebeam.forecast.learn.aliasing import USUAL_HZ, unfold
-from safebeam.forecast.learn.basis import MOST_SAMPLES, by_shapes, principal_rows, separated
+from safebeam.forecast.learn.basis import (
+    MOST_SAMPLES,
+    by_shapes,
+    covariance_of,
+    principal_rows,
+    separated,
+)
 from safebeam.forecast.learn.coherence import compensation
 from safebeam.forecast.learn.grid import evenly_spaced, usual_interval
 from safebeam.forecast.learn.offsets import Compensation, undoing
@@ -40,6 +46,8 @@ class Record(NamedTuple):
     doubting: bool  # whether to look for a better one
     usual_stated: float  # as in `PART`
     stated_noise: float  # the same in the units of `rows`; NaN unless the estimates are raw
+    earlier: Singles  # the last model's covariance
+    share: float  # that this record is to have in the next model's
     inherits: bool  # whether the last model's motion stands in for that of a short record
     motion: Singles  # of the last model, as are the next two
     interval: float
@@ -65,6 +73,7 @@ class Model(NamedTuple):
     """As in `Track` and `PART`."""
 
     compensation: Compensation
+    covariance: Singles
     space: Singles
     delay: Singles
     powers: Reals
@@ -79,6 +88,7 @@ class Model(NamedTuple):
 
 class _Bases(NamedTuple):
     compensation: Compensation
+    covariance: Singles
     space: Singles
     delay: Singles
     modal: Singles  # (tiles, kept directions, estimates, shapes) the record's coefficients
@@ -132,6 +142,7 @@ def fit(record: Record, ageing: Ageing) -> Staged[Model]:
     sliced = np.add.reduceat(spectra.take(slices.bins, axis=1, mode="wrap"), slices.starts, axis=1)
     return Model(
         compensation=radio,
+        covariance=bases.covariance,
         space=bases.space,
         delay=bases.delay,
         powers=powers,
@@ -150,7 +161,10 @@ def _bases(record: Record, ageing: Ageing) -> Staged[_Bases]:
     count, num_subbands, n = record.rows.shape
     rows = record.rows.reshape(-1, n)
     pooled = np.concatenate([rows, *record.others]) if record.others else rows
-    space, energies = principal_rows(pooled)
+    covariance = covariance_of(pooled)
+    if record.share < 1:
+        covariance = record.share * covariance + (1 - record.share) * record.earlier
+    space, energies = principal_rows(covariance)
     kept = _occupied(energies, record, min(len(pooled), MOST_SAMPLES))
     yield
     turned = (space[:kept].conj() @ rows.T).reshape(kept, count, num_subbands)
@@ -166,7 +180,7 @@ def _bases(record: Record, ageing: Ageing) -> Staged[_Bases]:
         space[:kept], turned = yield from separated(space[:kept], turned)
     delay, modal = yield from by_shapes(turned)
     other_energy = float(energies[kept:].sum()) / max(n - kept, 1)
-    return _Bases(radio, space, delay, modal, other_energy)
+    return _Bases(radio, covariance, space, delay, modal, other_energy)
 
 
 def _is_young(record: Record) -> bool:

@@ -13,6 +13,9 @@ from safebeam.numerics.arrays import Indices, Singles
 
 _OWN = 6  # estimates after a jump, from which their own motion replaces the one inherited
 _HABIT = 4  # records, in one of which a model that keeps up asks anew which offsets to compensate
+# Estimates over which the directions are found. A record may be too short to show all that a user
+# fades through. 256 need 0.2 dB more power on 64 antennas, and carry no more on ray-traced streets.
+_SPATIAL_MEMORY = 512
 
 
 def copy_record(state: State, index: int) -> Record:
@@ -43,11 +46,21 @@ def copy_record(state: State, index: int) -> Record:
         doubting=doubting,
         usual_stated=usual_stated,
         stated_noise=usual_stated / float(part["unit"]) ** 2 if part["raw"] else math.nan,
+        earlier=track.covariance.copy(),
+        share=_share_of_record(part, track),
         inherits=inherits,
         motion=track.motion.copy(),
         interval=float(part["interval"]),
         noise=float(part["noise"]) if known else 0.0,
     )
+
+
+def _share_of_record(part: Part, track: Track) -> float:
+    """In the covariance. It is all of it, until the record has begun to lose its oldest."""
+    taken = int(part["taken"])
+    if not part["modes"] or taken < len(track.times):
+        return 1.0
+    return min((taken - int(part["fitted"])) / min(taken, _SPATIAL_MEMORY), 1.0)
 
 
 def _record_places(part: Part, track: Track) -> Indices:
@@ -91,6 +104,7 @@ def swap_in(part: Part, track: Track, model: Model, fitted: int) -> None:
     places = _record_places(part, track)[-len(model.compensation.offsets) - late :]
     _set_offsets(track, places, late, model.compensation, had_model)
     groups = len(model.order)
+    track.covariance[:] = model.covariance
     track.space[:] = model.space
     track.delay[:] = model.delay
     track.powers[:] = model.powers

@@ -84,6 +84,8 @@ def adopt(arena: Indices, parts: Parts, index: int, modes: int, fitted: int) -> 
     for age in range(part.projected):
         project_again(part, track, age, work)
     renew(part, track)
+    track.scores[0].surplus = 0.0
+    part.fitted = fitted
     part.followed = fitted
     part.due = fitted + int(_wait(part, track))
 

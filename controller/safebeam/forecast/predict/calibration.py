@@ -4,7 +4,7 @@ import math
 
 from safebeam.forecast.modes import Work
 from safebeam.forecast.observe.alignment import PHASE
-from safebeam.forecast.predict.scoring import shrinkage
+from safebeam.forecast.predict.scoring import NEWEST_SHARE, shrinkage
 from safebeam.forecast.state import LEADS, Part, Track, tally_at
 from safebeam.numerics import normal
 from safebeam.numerics.arrays import Reals
@@ -115,8 +115,10 @@ def calibrate(
 
 
 @lean_kernel
-def caution(part: Part, track: Track, index: int, target: float, variances: Reals) -> float:
-    """The factor on `variances` for few scores, and for innovations that no score has seen yet.
+def caution(
+    part: Part, track: Track, index: int, target: float, noise: float, variances: Reals
+) -> float:
+    """The factor on `variances` for few scores, and for errors that have only just grown.
 
     It grows for a rarer outage target, as Student's quantiles do.
     """
@@ -127,4 +129,25 @@ def caution(part: Part, track: Track, index: int, target: float, variances: Real
         squares += variance**2
     evidence = _evidence(track, index) * min(total**2 / squares, _MOST_SPREAD)
     for_few = 1 + 1 / math.sqrt(evidence) - math.log(target) / evidence
-    return float(for_few * max(_STARTLE * part.recent / part.usual, 1.0))
+    for_jolts = _STARTLE * part.recent / part.usual
+    for_staleness = 1 + _plain_surplus(part, track, noise, variances) / total
+    return float(for_few * max(for_jolts, for_staleness))
+
+
+@lean_kernel
+def _plain_surplus(part: Part, track: Track, noise: float, variances: Reals) -> float:
+    """How far the newest errors exceed the usual ones, beyond one deviation of their sampling.
+
+    A model's error grows until it is refitted, as the channel leaves its bases. With many antennas
+    and subbands an error varies little about its level, so a design for the mean level would fail
+    whenever the level is above that. There the newest scores also show the level well.
+    """
+    num_subbands = len(track.gaps)
+    num_tiles = track.modal.shape[2]
+    fades = part.looks * num_tiles
+    sampling = 0.0  # the variance of one score
+    for variance in variances:
+        sampling += variance**2 / fades
+        sampling += (2 * variance + noise) * noise / num_subbands
+    deviation = math.sqrt(sampling * NEWEST_SHARE / (2 - NEWEST_SHARE))
+    return float(max(track.scores[0].surplus - deviation, 0.0))

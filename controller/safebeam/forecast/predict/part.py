@@ -62,7 +62,7 @@ def by_model(
     start, end = leads_of(part, track, span)
     predict(part, track, 0, start, end, work)
     calibrate(track, index, noise, stated, work.sums.expected, variances)
-    widening = caution(part, track, index, target, variances)
+    widening = caution(part, track, index, target, noise, variances)
     regress(part, track, index, work, variances)
     doubt = doubt_of(part, track, span)
     doubted = doubt * distrust(statement, k, part.plausible)

@@ -15,6 +15,7 @@ from safebeam.numerics.linalg import abs2
 
 # In scores. A shorter memory follows a change sooner, and asks for more caution.
 _MEMORY = 150.0
+NEWEST_SHARE = 0.5  # of the newest score in the surplus; less is steadier, and lags behind a rise
 _LEAST_SHRINKAGE = 0.5  # of a forecast's amplitude
 _TELLS_NOTHING = 1.05  # a direction that is all noise weighs this, less one
 
@@ -71,10 +72,12 @@ def score(track: Track, index: int, noise: float, work: Work) -> None:
     scores.count = min(scores.count + 1, 2 * _MEMORY)
     # Early models are the worst, so their scores fade faster than in a plain mean.
     weight = 2 / (scores.count + 1)
-    ratio = _score_directions(tally, sums, noise, along - miss, turn, weight)
+    ratio, error = _score_directions(tally, sums, noise, along - miss, turn, weight)
     strayed = (miss * power) ** 2
     implied = 1e-300
     total = sums.expected.sum()
+    surplus = error - tally.seen.sum() * total
+    scores.surplus += NEWEST_SHARE * (surplus - scores.surplus)
     for j, seen in enumerate(tally.seen):
         implied += sums.power[j] * seen * total
     scores.ratio += weight * (ratio - scores.ratio)
@@ -87,14 +90,20 @@ def score(track: Track, index: int, noise: float, work: Work) -> None:
 @lean_kernel
 def _score_directions(
     tally: Tally, sums: Sums, noise: float, size: float, turn: complex, weight: float
-) -> float:
-    """Score the forecast times `size` and `turn`, and return its error over the expected one."""
+) -> tuple[float, float]:
+    """Score the forecast times `size` and `turn`.
+
+    Returns:
+        Its error over the expected one, and its error in all directions together.
+    """
     total = sums.expected.sum()
+    whole_error = 0.0
     seen = 0.0
     allowed = 0.0
     for j, expected in enumerate(sums.expected):
         arrived = (sums.overlap[j] * turn.conjugate()).real
         error = max(sums.energy[j] - 2 * size * arrived + size**2 * sums.power[j], 0.0)
+        whole_error += error
         tally.seen[j] += weight * (error / total - tally.seen[j])
         tally.expected[j] += weight * (expected / total - tally.expected[j])
         tally.arrived[j] += weight * (arrived / total - tally.arrived[j])
@@ -102,4 +111,4 @@ def _score_directions(
         telling = _TELLS_NOTHING - noise / expected
         seen += telling * error
         allowed += telling * expected
-    return seen / allowed
+    return seen / allowed, whole_error

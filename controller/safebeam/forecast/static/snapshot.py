@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safebeam.forecast.learn.basis import principal_rows
+from safebeam.forecast.learn.basis import covariance_of, principal_rows
 from safebeam.numerics.arrays import Complexes, Flags, Indices, Reals
 
 _FEWEST_ROWS = 32  # that a covariance is learned from, and never fewer than the antennas
@@ -40,7 +40,7 @@ def learned_prior(rows: Complexes, noise: float) -> Prior | None:
     Directions fit the rows that they came from, so their powers are measured on later ones.
     """
     earlier, later = np.split(rows, [len(rows) * 2 // 3])
-    space, _ = principal_rows(earlier)
+    space, _ = principal_rows(covariance_of(earlier))
     energies = np.sum(np.abs(later @ space.conj().T) ** 2, axis=0) / max(len(later), 1)
     return prior_of(space, energies, noise, len(later))
 
