@@ -46,9 +46,9 @@ def test_promises_are_true_again_twenty_updates_after_a_change(change):
 
 def test_later_csi_tightens_a_promise_that_no_report_contradicts(monkeypatch):
     """Rare jolts have a heavier tail than the Gaussian that matches their variance."""
-    jolts = np.random.default_rng(0).random((2500, 4, 1)) < 0.08
+    jolts = np.random.default_rng(0).random((2500, 4, 1)) < 0.05
     steady, rare, noise = (channel(2500, 4, 8, seed=seed) for seed in (6, 5, 2))
-    truth = channel(4, 8) + 0.05 * steady + 0.12 * jolts * rare
+    truth = channel(4, 8) + 0.05 * steady + 0.16 * jolts * rare
 
     def outage():
         controller = sb.Controller(spec(outage=0.01, error=sb.MeasurementNoise(9e-6)), "loading")
