@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.common.intervals import BATCHES, Share, ratio
 from benchmarks.promises.mixture.draw import Mixture
 from benchmarks.promises.mixture.play import Record, controller_for, play
-from safebeam.numerics.arrays import Reals
+from safebeam.numerics.arrays import Flags, Reals
 
 HANG = "hang"
 CRASH = "exception or warning"
@@ -115,16 +115,27 @@ def _outage(broken: Reals, promised: Reals) -> Share | None:
     return ratio(broken[active], promised[active])
 
 
+def _siblings(record: Record, seat: int) -> Flags:
+    """The seats of the same terminal as `seat`, (rounds, 1, seats)."""
+    terminals = record.radio.terminals
+    same: Flags = terminals == terminals[:, seat, None]
+    return same[:, None, :]
+
+
 def _false_promises(mixture: Mixture, record: Record) -> Iterator[str]:
-    """The target holds for each seat. Without reports it also holds at each lead."""
-    parts = {"all": np.s_[:, :, :]}
+    """The target holds for each seat. Without reports it also holds at each lead.
+
+    With an MCS table a block belongs to a terminal, whichever of its layers it was counted on.
+    """
+    parts: dict[str, Flags] = {"all": np.ones(1, np.bool_)}
     for seat in range(mixture.users):
-        parts[f"seat {seat}"] = np.s_[:, :, seat : seat + 1]
+        alone = np.arange(mixture.users) == seat
+        parts[f"seat {seat}"] = alone if mixture.mcs_table is None else _siblings(record, seat)
     if mixture.reports == "none" and mixture.windows > 1:
         for window in range(mixture.windows):
-            parts[f"window {window}"] = np.s_[:, window : window + 1, :]
+            parts[f"window {window}"] = np.arange(mixture.windows)[:, None] == window
     for name, part in parts.items():
-        outage = _outage(record.broken[part], record.promised[part])
+        outage = _outage(record.broken * part, record.promised * part)
         if outage is not None and outage.low > _FAR * mixture.outage:
             yield f"{name}: {outage}"
 
@@ -135,8 +146,7 @@ def _starved(mixture: Mixture, record: Record) -> Iterator[str]:
         return
     radio = record.radio
     for seat in range(mixture.users):
-        siblings = radio.terminals == radio.terminals[:, seat, None]
-        served = np.where(siblings[:, None, :], record.served, 0.0).max(axis=2)
+        served = np.where(_siblings(record, seat), record.served, 0.0).max(axis=2)
         heard = radio.present[:, seat] & ~radio.lost[:, seat]
         edges = np.flatnonzero(np.diff(heard, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2):
